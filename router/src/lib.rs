@@ -1,0 +1,4 @@
+//! The inside of the `weir` binary. It is a library only so that the tests and benchmarks can use
+//! it; nothing here is a stable interface. To embed the algorithms, use `weir-core`.
+
+pub mod cli;
