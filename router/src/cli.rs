@@ -1,13 +1,28 @@
 //! The command line: one module for each verb.
 
+use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{ArgAction, Parser, Subcommand};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::{logging, text};
+
+const EXAMPLES: &str = "\
+Examples:
+  sudo weir run --port lan0 --port wan0 --rate 50mbit
+  sudo weir stats
+  sudo weir set wan0 rate=20mbit aqm.target=10ms";
 
 /// A software router that owns the bottleneck queue
 #[derive(Parser)]
-#[command(name = "weir", version)]
+#[command(name = "weir", version, after_help = EXAMPLES)]
 pub struct Cli {
+    /// Log more: -v for events, -vv for detail
+    #[arg(short, long, global = true, action = ArgAction::Count, display_order = 900)]
+    verbose: u8,
+
     #[command(subcommand)]
     command: Command,
 }
@@ -15,10 +30,49 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {}
 
-/// Runs the command that the process's arguments name.
-pub fn main() -> ExitCode {
-    match Cli::try_parse() {
-        Ok(cli) => match cli.command {},
-        Err(error) => error.exit(),
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {}
     }
+}
+
+/// Runs the command that the process's arguments name.
+///
+/// The exit status is 0 on success, 1 on a refusal or failure, and 2 for wrong usage.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start(cli.verbose);
+    match cli.command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_broken_pipe(&error) && reader_has_left() => ExitCode::SUCCESS,
+        Err(error) => {
+            let message = text::printable_lines(&format!("{error:#}"));
+            // With standard error closed too, the status is all that can be said.
+            let _ = writeln!(io::stderr(), "error: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    let kind = |cause: &(dyn std::error::Error + 'static)| {
+        if let Some(error) = cause.downcast_ref::<serde_json::Error>() {
+            return error.io_error_kind();
+        }
+        if let Some(csv::ErrorKind::Io(error)) = cause.downcast_ref().map(csv::Error::kind) {
+            return Some(error.kind());
+        }
+        cause.downcast_ref().map(io::Error::kind)
+    };
+    error
+        .chain()
+        .any(|cause| kind(cause) == Some(io::ErrorKind::BrokenPipe))
+}
+
+/// Tells a closed standard output from any other broken pipe, which is a real failure.
+fn reader_has_left() -> bool {
+    let stdout = io::stdout();
+    // Errors and hang-ups are reported even when no event is asked for.
+    let mut watched = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
+    poll(&mut watched, PollTimeout::ZERO) == Ok(1)
 }

@@ -2,3 +2,8 @@
 //! it; nothing here is a stable interface. To embed the algorithms, use `weir-core`.
 
 pub mod cli;
+pub mod config;
+pub mod logging;
+pub mod protocol;
+pub mod socket;
+pub mod text;

@@ -1,6 +1,7 @@
 //! Quantities, and the ways people spell them.
 
 mod parse;
+mod serde;
 
 use std::fmt;
 use std::ops::{Add, AddAssign, Sub};

@@ -1,0 +1,124 @@
+//! What the control socket says: one JSON object on each line. `docs/socket.md` describes it.
+
+mod stats;
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+pub use stats::{
+    AqmStats, DelayBucket, DelayStats, Percentiles, PoolStats, PortStats, Stats, WorkerStats,
+};
+
+use crate::text;
+
+/// What a client asks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+pub enum Request {
+    /// Answered by [`Response::Stats`].
+    Stats,
+    /// Answered by [`Response::Config`].
+    Show,
+    /// Changes one port, all or nothing. Answered by [`Response::Ok`].
+    Set {
+        /// The port's interface.
+        port: String,
+        /// Keys and values, as `weir set` takes them.
+        #[serde(serialize_with = "write_changes", deserialize_with = "read_changes")]
+        changes: Vec<(String, String)>,
+    },
+    /// Reads the config file again. Answered by [`Response::Ok`].
+    Reload,
+    /// Answered by [`Response::Curve`].
+    Curve {
+        /// The port's interface.
+        port: String,
+    },
+    /// Answered by [`Response::Ok`], and then a [`TraceRecord`] on each line.
+    Trace,
+}
+
+impl Request {
+    /// Reads one line. The error is a message for the client.
+    pub fn parse(line: &[u8]) -> Result<Self, String> {
+        let refuse = |cause: &dyn std::fmt::Display| {
+            let cause = text::excerpt(&cause.to_string());
+            format!(
+                r#"bad request: {cause}; send one object on each line, such as {{"command":"stats"}}"#
+            )
+        };
+        let object: BTreeMap<String, Value> =
+            serde_json::from_slice(line).map_err(|error| refuse(&error))?;
+        let request: Self = serde_json::from_slice(line).map_err(|error| refuse(&error))?;
+        // serde cannot refuse unknown fields beside the tag of a variant that has none.
+        let fields: &[&str] = match request {
+            Self::Set { .. } => &["command", "port", "changes"],
+            Self::Curve { .. } => &["command", "port"],
+            _ => &["command"],
+        };
+        match object
+            .keys()
+            .find(|field| !fields.contains(&field.as_str()))
+        {
+            Some(field) => Err(refuse(&format!("unknown field `{field}`"))),
+            None => Ok(request),
+        }
+    }
+}
+
+fn write_changes<S: Serializer>(changes: &[(String, String)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(changes.iter().map(|(key, value)| (key, value)))
+}
+
+/// Takes each value as the text that `weir set` would have been given.
+fn read_changes<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<(String, String)>, D::Error> {
+    let as_text = |(key, value)| match value {
+        Value::String(text) => (key, text),
+        Value::Null => (key, "default".to_owned()),
+        other => (key, other.to_string()),
+    };
+    let changes = serde_json::Map::deserialize(input)?;
+    Ok(changes.into_iter().map(as_text).collect())
+}
+
+/// What the router answers: an object with a single field.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Response {
+    /// The request was carried out.
+    Ok {
+        /// What is legal but probably not meant.
+        warnings: Vec<String>,
+    },
+    /// The request was refused, for this reason, and nothing changed.
+    Error(String),
+    /// The counters and the state of every queue.
+    Stats(Box<Stats>),
+    /// The running config, as TOML.
+    Config(String),
+    /// The drop curve in use, as (average queue in packets, probability). Empty if there is none.
+    Curve(Vec<(f64, f64)>),
+}
+
+/// One packet, as it left a queue or was dropped.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TraceRecord {
+    /// Since the router started.
+    pub time_ns: u64,
+    /// The egress port's interface.
+    pub port: String,
+    /// Protocol, addresses and ports. Empty for a frame that is not IP.
+    pub flow: String,
+    /// In IP bytes.
+    pub size: u32,
+    /// Packets in the queue.
+    pub backlog: u64,
+    /// Time spent in the queue.
+    pub delay_ns: u64,
+    /// `sent`, `marked`, or the reason for the drop.
+    pub verdict: String,
+    /// Records that this reader missed since the one before.
+    pub lost: u64,
+}

@@ -1,0 +1,182 @@
+//! The answer to `stats`. Counters only grow, so any two readings give rates and means.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// The whole router at one instant.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Stats {
+    /// weir's version.
+    pub version: String,
+    /// `router` or `bridge`.
+    pub mode: String,
+    /// When this reading was taken, since the router started.
+    pub uptime_s: f64,
+    /// In the order of the config.
+    pub ports: Vec<PortStats>,
+    /// One for each CPU in use.
+    pub workers: Vec<WorkerStats>,
+    /// Where the frames are.
+    pub pool: PoolStats,
+    /// How often the sockets were rebuilt because an interface changed.
+    pub rebuilds: u64,
+    /// Trace records that a reader was too slow for.
+    pub trace_lost: u64,
+}
+
+impl Stats {
+    /// The port on this interface.
+    pub fn port(&self, interface: &str) -> Option<&PortStats> {
+        self.ports.iter().find(|port| port.interface == interface)
+    }
+}
+
+/// One forwarding thread.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct WorkerStats {
+    /// The CPU that it is pinned to.
+    pub cpu: usize,
+    /// How often it ran more than 1 ms late.
+    pub stalls: u64,
+    /// The worst of those.
+    pub longest_stall_ms: f64,
+}
+
+/// The frame pool, in frames.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PoolStats {
+    /// All of them.
+    pub total: u64,
+    /// Unused.
+    pub free: u64,
+    /// Lent to the kernel, to receive into or to send.
+    pub in_rings: u64,
+    /// In queues and delay lines.
+    pub held: u64,
+}
+
+/// One port. All but `received_packets` and `passed` are about its egress.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PortStats {
+    /// The interface's name.
+    pub interface: String,
+    /// Whether the interface exists and has a carrier.
+    pub up: bool,
+    /// `native` or `generic`, as really attached.
+    pub xdp_mode: String,
+    /// `zero-copy` or `copy`, as really bound.
+    pub copy_mode: String,
+    /// The shaper's rate now, in bits per second. None if the port is unshaped.
+    pub rate_bps: Option<u64>,
+    /// Packets that came in through this port.
+    pub received_packets: u64,
+    /// Packets that came in through this port and were left to the kernel, by reason.
+    pub passed: BTreeMap<String, u64>,
+    /// Packets offered to this port's queue.
+    pub arrived_packets: u64,
+    /// Packets sent.
+    pub sent_packets: u64,
+    /// IP bytes sent.
+    pub sent_bytes: u64,
+    /// Packets marked with ECN instead of dropped.
+    pub marks: u64,
+    /// Packets dropped, by reason.
+    pub drops: BTreeMap<String, u64>,
+    /// Packets in the queue.
+    pub backlog_packets: u64,
+    /// IP bytes in the queue.
+    pub backlog_bytes: u64,
+    /// Packets in the delay line.
+    pub delayed_packets: u64,
+    /// The integral of `backlog_packets` over time, in packet-seconds.
+    pub backlog_integral: f64,
+    /// The integral of its square.
+    pub backlog_squared_integral: f64,
+    /// How long packets waited in the queue.
+    pub queue_delay: DelayStats,
+    /// None if the port is unshaped.
+    pub aqm: Option<AqmStats>,
+}
+
+impl PortStats {
+    /// Packets dropped for any reason.
+    pub fn dropped(&self) -> u64 {
+        self.drops.values().sum()
+    }
+}
+
+/// The distribution of queue delay.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DelayStats {
+    /// Since the router started.
+    pub total: Percentiles,
+    /// Over the last second or so.
+    pub recent: Percentiles,
+    /// The sum of every delay since the start; `total.count` is their number.
+    pub sum_ms: f64,
+    /// A cumulative histogram since the start, by rising bound.
+    pub buckets: Vec<DelayBucket>,
+}
+
+/// A summary of some packets' delays. All zero if there were none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Percentiles {
+    /// How many packets.
+    pub count: u64,
+    /// The mean.
+    pub mean_ms: f64,
+    /// The median.
+    pub p50_ms: f64,
+    /// The 90th percentile.
+    pub p90_ms: f64,
+    /// The 99th percentile.
+    pub p99_ms: f64,
+    /// The longest.
+    pub max_ms: f64,
+}
+
+/// One step of a cumulative histogram.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct DelayBucket {
+    /// The upper bound.
+    pub le_ms: f64,
+    /// Packets that waited no longer than that.
+    pub count: u64,
+}
+
+/// The state of a shaped port's queue discipline. What a kind does not have is None.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct AqmStats {
+    /// As in the config.
+    pub kind: String,
+    /// `fifo` or `fq`.
+    pub scheduler: String,
+    /// The queue's limit, in packets of `packet_size` at the present rate.
+    pub limit_packets: f64,
+    /// The target, likewise.
+    pub target_packets: Option<f64>,
+    /// The target as a delay.
+    pub target_ms: Option<f64>,
+    /// The moving average of the queue.
+    pub average_packets: Option<f64>,
+    /// The probability of an early drop or mark now, from 0 to 1.
+    pub drop_probability: Option<f64>,
+    /// The top of the curve, as adapted.
+    pub p_max: Option<f64>,
+    /// Where the adapter has centred the curve.
+    pub virtual_target_packets: Option<f64>,
+    /// The average's weight per packet, as adapted.
+    pub weight: Option<f64>,
+    /// The number of flows, as estimated from the traffic.
+    pub estimated_flows: Option<f64>,
+    /// The round trip without this queue, likewise.
+    pub estimated_rtt_ms: Option<f64>,
+}

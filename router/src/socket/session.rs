@@ -1,0 +1,139 @@
+//! The conversation with one client.
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use crossbeam::atomic::AtomicCell;
+use crossbeam::channel::{Receiver, RecvTimeoutError, Sender};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use serde::Serialize;
+
+use super::{Call, Reply};
+use crate::protocol::{Request, Response, TraceRecord};
+
+/// The longest request, in bytes with its newline.
+const MAX_REQUEST: usize = 64 * 1024;
+
+/// How long a client that has stopped asking keeps its place ahead of a newcomer.
+const GRACE: Duration = Duration::from_secs(10);
+
+/// How often a trace with no packets looks whether its reader is still there.
+const TRACE_PATIENCE: Duration = Duration::from_millis(250);
+
+pub struct Session {
+    stream: UnixStream,
+    claim: AtomicCell<Instant>,
+}
+
+impl Session {
+    pub fn new(stream: UnixStream) -> Self {
+        Self {
+            stream,
+            claim: AtomicCell::new(Instant::now()),
+        }
+    }
+
+    /// When room is needed, the session whose claim is earliest goes. Only real requests renew
+    /// it, so a flood of silent clients displaces its own members and not `weir top`.
+    pub fn claim(&self) -> Instant {
+        self.claim.load()
+    }
+
+    fn renew_claim(&self) {
+        self.claim.store(Instant::now() + GRACE);
+    }
+
+    /// Ends the session now, even if it is blocked on the client.
+    pub fn hang_up(&self) {
+        let _ = self.stream.shutdown(Shutdown::Both);
+    }
+
+    /// Ends the session once it has written the answer that it owes.
+    pub fn stop_reading(&self) {
+        let _ = self.stream.shutdown(Shutdown::Read);
+    }
+
+    /// Answers requests until the client leaves.
+    pub fn run(&self, calls: &Sender<Call>) {
+        if let Err(error) = self.converse(calls) {
+            log::debug!("a client of the control socket left: {error}");
+        }
+    }
+
+    fn converse(&self, calls: &Sender<Call>) -> io::Result<()> {
+        let mut input = BufReader::new(&self.stream);
+        let mut output = BufWriter::new(&self.stream);
+        let mut line = Vec::new();
+        loop {
+            output.flush()?;
+            line.clear();
+            if input
+                .by_ref()
+                .take(MAX_REQUEST as u64 + 1)
+                .read_until(b'\n', &mut line)?
+                == 0
+            {
+                return Ok(());
+            }
+            if line.len() > MAX_REQUEST {
+                let refusal =
+                    format!("the request is longer than the limit of {MAX_REQUEST} bytes");
+                write_line(&mut output, &Response::Error(refusal))?;
+                output.flush()?;
+                // Closing with input unread would reset the connection and lose the refusal.
+                input.skip_until(b'\n')?;
+            } else if !line.trim_ascii().is_empty() {
+                match self.answer(&line, calls) {
+                    Reply::Response(response) => write_line(&mut output, &response)?,
+                    Reply::Trace(records) => return self.stream_trace(&records, &mut output),
+                }
+            }
+        }
+    }
+
+    fn answer(&self, line: &[u8], calls: &Sender<Call>) -> Reply {
+        let reply = Request::parse(line).and_then(|request| {
+            self.renew_claim();
+            Call::make(calls, request).map_err(|error| error.to_string())
+        });
+        reply.unwrap_or_else(|refusal| Response::Error(refusal).into())
+    }
+
+    fn stream_trace(
+        &self,
+        records: &Receiver<TraceRecord>,
+        output: &mut impl Write,
+    ) -> io::Result<()> {
+        write_line(
+            output,
+            &Response::Ok {
+                warnings: Vec::new(),
+            },
+        )?;
+        loop {
+            if records.is_empty() {
+                output.flush()?;
+            }
+            self.renew_claim();
+            match records.recv_timeout(TRACE_PATIENCE) {
+                Ok(record) => write_line(output, &record)?,
+                Err(RecvTimeoutError::Timeout) if !self.client_has_left() => {}
+                Err(_) => return output.flush(),
+            }
+        }
+    }
+
+    /// A client that has closed only its sending half, as `socat` does, is still there.
+    fn client_has_left(&self) -> bool {
+        let mut watched = [PollFd::new(self.stream.as_fd(), PollFlags::empty())];
+        poll(&mut watched, PollTimeout::ZERO) == Ok(1)
+    }
+}
+
+fn write_line(output: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *output, message)?;
+    output.write_all(b"\n")
+}
