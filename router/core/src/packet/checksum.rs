@@ -1,0 +1,86 @@
+//! The Internet checksum of RFC 1071, and the completion of those that a sender left to its device.
+//!
+//! Sums are taken in the machine's byte order, which gives the same bytes in the end (RFC 1071,
+//! section 2).
+
+use std::ops::Range;
+
+use super::{Packet, TCP, UDP, Version, array};
+
+/// Adds up `bytes`, which start on an even offset of the packet. Sums of parts may be added.
+///
+/// Always inlined, so that a caller compiled for wider vectors gets them.
+#[inline(always)]
+pub fn sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let mut last = [0; 4];
+    for (to, from) in last.iter_mut().zip(rest) {
+        *to = *from;
+    }
+    let widen = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
+    // Wrapping takes 2^32 words. Saying so lets the loop be vectorised in a debug build too.
+    words
+        .iter()
+        .map(widen)
+        .fold(widen(&last), u64::wrapping_add)
+}
+
+/// Reduces a sum to 16 bits, carries added back.
+#[inline]
+pub(super) fn fold(sum: u64) -> u16 {
+    // Adding a number to its own rotation leaves the end-around sum of its halves on top.
+    let half = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
+    (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
+}
+
+/// A TCP or UDP checksum that so far covers only the pseudo-header.
+#[derive(Clone, Debug)]
+pub struct Partial {
+    /// The bytes of the frame that remain to be summed, the checksum field among them.
+    pub covers: Range<usize>,
+    field: usize,
+    udp: bool,
+}
+
+impl Packet {
+    /// Finds a checksum that was left for a device to finish, as a veth peer leaves it.
+    ///
+    /// Such a field holds exactly the pseudo-header's sum. Any other value, right or wrong, is
+    /// none of a router's business. A right checksum that happens to match completes to itself.
+    #[inline]
+    pub fn partial_checksum(self, frame: &[u8]) -> Option<Partial> {
+        let field = match self.protocol {
+            _ if self.fragment => return None,
+            TCP => self.transport + 16,
+            UDP => self.transport + 6,
+            _ => return None,
+        };
+        let found = u16::from_ne_bytes(*array(frame, field).filter(|_| field + 2 <= self.end)?);
+        let addresses = match self.version {
+            Version::V4 => sum(array::<8>(frame, self.network + 12)?),
+            Version::V6 => sum(array::<32>(frame, self.network + 8)?),
+        };
+        let length = (self.end - self.transport) as u16;
+        let rest = u64::from(length.to_be()) + u64::from(u16::from(self.protocol).to_be());
+        (found == fold(addresses + rest)).then_some(Partial {
+            covers: self.transport..self.end,
+            field,
+            udp: self.protocol == UDP,
+        })
+    }
+}
+
+impl Partial {
+    /// Writes the checksum, given the [`sum`] of the bytes in [`Partial::covers`].
+    #[inline]
+    pub fn complete(self, frame: &mut [u8], sum: u64) {
+        let checksum = match !fold(sum) {
+            // In UDP, zero means that there is no checksum.
+            0 if self.udp => u16::MAX,
+            checksum => checksum,
+        };
+        if let Some(field) = frame.get_mut(self.field..self.field + 2) {
+            field.copy_from_slice(&checksum.to_ne_bytes());
+        }
+    }
+}

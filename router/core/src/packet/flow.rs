@@ -1,0 +1,76 @@
+//! Which conversation a packet belongs to.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hasher};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use super::{Packet, TCP, UDP, Version, array};
+
+/// TCP, UDP, DCCP, SCTP and UDP-Lite all start with two ports.
+const WITH_PORTS: [u8; 5] = [TCP, UDP, 33, 132, 136];
+
+/// Addresses, protocol and ports. Fragments have no ports, so a datagram's parts stay together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    // IPv4 addresses are kept in their IPv4-mapped form.
+    source: Ipv6Addr,
+    destination: Ipv6Addr,
+    ports: [u8; 4],
+    protocol: u8,
+}
+
+impl Packet {
+    /// The packet's flow.
+    #[inline]
+    pub fn flow(self, frame: &[u8]) -> Flow {
+        let v4 = |at| Ipv4Addr::from(*array(frame, self.network + at).unwrap_or(&[0; 4]));
+        let v6 = |at| Ipv6Addr::from(*array(frame, self.network + at).unwrap_or(&[0; 16]));
+        let (source, destination) = match self.version {
+            Version::V4 => (v4(12).to_ipv6_mapped(), v4(16).to_ipv6_mapped()),
+            Version::V6 => (v6(8), v6(24)),
+        };
+        let has_ports = !self.fragment && WITH_PORTS.contains(&self.protocol);
+        let ports = array(frame, self.transport).filter(|_| has_ports);
+        Flow {
+            source,
+            destination,
+            ports: ports.copied().unwrap_or_default(),
+            protocol: self.protocol,
+        }
+    }
+}
+
+impl Flow {
+    /// A hash that depends on `seed`, so that a sender cannot choose flows that collide.
+    #[inline]
+    pub fn hash_with(&self, seed: u64) -> u32 {
+        let mut hasher = foldhash::quality::FixedState::with_seed(seed).build_hasher();
+        hasher.write_u128(u128::from_ne_bytes(self.source.octets()));
+        hasher.write_u128(u128::from_ne_bytes(self.destination.octets()));
+        hasher.write_u64(u64::from(u32::from_ne_bytes(self.ports)) << 8 | u64::from(self.protocol));
+        hasher.finish() as u32
+    }
+}
+
+/// Reads as `tcp 10.0.1.2:40000 > 10.0.2.2:5201`.
+impl fmt::Display for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.protocol {
+            1 | 58 => f.write_str("icmp")?,
+            TCP => f.write_str("tcp")?,
+            UDP => f.write_str("udp")?,
+            other => write!(f, "ip-{other}")?,
+        }
+        let source = IpAddr::V6(self.source).to_canonical();
+        let destination = IpAddr::V6(self.destination).to_canonical();
+        match self.ports {
+            [0, 0, 0, 0] => write!(f, " {source} > {destination}"),
+            [a, b, c, d] => write!(
+                f,
+                " {} > {}",
+                SocketAddr::new(source, u16::from_be_bytes([a, b])),
+                SocketAddr::new(destination, u16::from_be_bytes([c, d]))
+            ),
+        }
+    }
+}
