@@ -78,7 +78,7 @@ fn blank_uncopied(mut options: &mut [u8]) {
     loop {
         let length = match *options {
             [NO_OPERATION, ..] => 1,
-            [2.., length @ 2.., ..] => usize::from(length).min(options.len()),
+            [2..=255, length @ 2..=255, ..] => usize::from(length).min(options.len()),
             _ => return,
         };
         let (option, rest) = options.split_at_mut(length);
