@@ -1,0 +1,177 @@
+//! IPv4 forwarding, with the checks of RFC 1812, section 5.
+
+use aya_ebpf::programs::XdpContext;
+
+use crate::abi::{Exception, Port, Routed};
+use crate::frame::{self, NETWORK};
+use crate::route::{self, Lookup};
+
+const AF_INET: u8 = 2;
+const DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
+const FRAGMENT: u16 = 0x3fff_u16.to_be();
+
+#[repr(C, packed(2))]
+struct Header {
+    version_and_length: u8,
+    tos: u8,
+    length: u16,
+    identification: u16,
+    fragment: u16,
+    ttl: u8,
+    protocol: u8,
+    checksum: u16,
+    source: u32,
+    destination: u32,
+}
+
+impl Header {
+    #[inline(always)]
+    fn header_length(&self) -> usize {
+        usize::from(self.version_and_length & 0x0f) * 4
+    }
+
+    #[inline(always)]
+    fn lookup(&self, context: &XdpContext, length: u16) -> Lookup {
+        let whole = self.fragment & FRAGMENT == 0;
+        let protocol = if whole { self.protocol } else { 0 };
+        Lookup {
+            family: AF_INET,
+            protocol: self.protocol,
+            ports: frame::ports(context, protocol, NETWORK + self.header_length()),
+            length,
+            interface: context.ingress_ifindex() as u32,
+            class: u32::from_ne_bytes([self.tos, 0, 0, 0]),
+            // Only the first word counts.
+            source: [self.source; 4],
+            destination: [self.destination; 4],
+            table: 0,
+            macs: Lookup::NO_MACS,
+        }
+    }
+}
+
+#[inline(always)]
+fn is_local(address: u32) -> bool {
+    route::is_local([0, 0, 0xffff_u32.to_be(), address])
+}
+
+/// Unspecified, loopback, multicast or broadcast.
+#[inline(always)]
+fn is_martian(address: u32) -> bool {
+    let first = address.to_ne_bytes()[0];
+    address == 0 || address == u32::MAX || first == 127 || first & 0xf0 == 224
+}
+
+#[inline(always)]
+pub fn forward(context: &XdpContext, port: &Port) -> Result<u32, Exception> {
+    let sum = frame::at::<[u16; 10]>(context, NETWORK).ok_or(Exception::BadHeader)?;
+    let sum = sum.iter().map(|word| u32::from(*word)).sum();
+    let header = frame::at::<Header>(context, NETWORK).ok_or(Exception::BadHeader)?;
+    // The lookup does not tell the router's own addresses from those with no route.
+    let destination = header.destination;
+    transit(context, port, header, sum).map_err(|exception| match is_local(destination) {
+        true => Exception::Local,
+        false => exception,
+    })
+}
+
+#[inline(always)]
+fn transit(
+    context: &XdpContext,
+    port: &Port,
+    header: &mut Header,
+    mut sum: u32,
+) -> Result<u32, Exception> {
+    let length = u16::from_be(header.length);
+    if !(0x45..=0x4f).contains(&header.version_and_length)
+        || usize::from(length) < header.header_length()
+    {
+        return Err(Exception::BadHeader);
+    }
+    route::check_length(context, port, length.into())?;
+    if header.version_and_length != 0x45 {
+        sum += check_options(context, header.header_length())?;
+    }
+    if fold(sum) != u16::MAX {
+        return Err(Exception::BadHeader);
+    }
+    if is_martian(header.source) || is_martian(header.destination) {
+        return Err(Exception::Martian);
+    }
+    if header.ttl <= 1 {
+        return Err(Exception::Expired);
+    }
+    if is_local(header.source) {
+        return Err(Exception::LocalSource);
+    }
+
+    let mut lookup = header.lookup(context, length);
+    let mut fragment_to = None;
+    let egress = match lookup.run(context) {
+        Err(Exception::TooBig) if header.fragment & DONT_FRAGMENT == 0 => {
+            fragment_to = Some(lookup.length);
+            lookup = header.lookup(context, 0);
+            lookup.run(context)?
+        }
+        other => other?,
+    };
+    let routed = Routed {
+        port: egress.index as u8,
+        ipv6: false,
+        fragment: fragment_to.is_some(),
+    };
+    let action = lookup.hand_over(context, port, routed)?;
+    header.ttl -= 1;
+    header.checksum = match fragment_to {
+        Some(mtu) => mtu.to_be(),
+        // RFC 1624, equation 3, for a word that fell by 0x0100.
+        None => !fold(u32::from(!header.checksum) + u32::from(!0x0100_u16.to_be())),
+    };
+    Ok(action)
+}
+
+#[inline(always)]
+fn fold(sum: u32) -> u16 {
+    (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
+}
+
+/// Sums the options, and leaves source routes and malformed options to the kernel.
+#[inline(always)]
+fn check_options(context: &XdpContext, header_length: usize) -> Result<u32, Exception> {
+    const END: u8 = 0;
+    const NO_OPERATION: u8 = 1;
+    const SOURCE_ROUTES: [u8; 2] = [131, 137];
+
+    // One pass at constant offsets, which the verifier can follow. `next` is the next option.
+    let (mut sum, mut next) = (0, size_of::<Header>());
+    for at in size_of::<Header>()..60 {
+        if at >= header_length {
+            break;
+        }
+        let kind = *frame::at::<u8>(context, NETWORK + at).ok_or(Exception::BadHeader)?;
+        sum += u32::from(u16::from_ne_bytes(if at % 2 == 0 {
+            [kind, 0]
+        } else {
+            [0, kind]
+        }));
+        if at != next {
+            continue;
+        }
+        next = match kind {
+            END => header_length,
+            NO_OPERATION => at + 1,
+            _ if kind == SOURCE_ROUTES[0] || kind == SOURCE_ROUTES[1] => {
+                return Err(Exception::Unusual);
+            }
+            _ => match frame::at::<u8>(context, NETWORK + at + 1) {
+                Some(length) if *length >= 2 => at + usize::from(*length),
+                _ => return Err(Exception::BadHeader),
+            },
+        };
+    }
+    if next == header_length {
+        Ok(sum)
+    } else {
+        Err(Exception::BadHeader)
+    }
+}

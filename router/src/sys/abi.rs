@@ -1,0 +1,123 @@
+//! What the XDP program and the router agree on. The `ebpf` crate compiles this file too.
+
+/// The most ports that one router has.
+pub const MAX_PORTS: u32 = 64;
+/// The most receive queues on all ports together.
+pub const MAX_SOCKETS: u32 = 4096;
+/// The most IPv4 and IPv6 addresses of the router itself that the program knows.
+pub const MAX_ADDRESSES: u32 = 16384;
+
+/// A port, in the map that is keyed by interface index.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Port {
+    /// The port's place in the config.
+    pub index: u32,
+    /// The slot of queue 0 in the socket map; the other queues follow.
+    pub first_socket: u32,
+    /// How many receive queues have a socket.
+    pub queues: u32,
+    /// The longest frame that the port's MTU allows.
+    pub max_frame: u32,
+    /// The port's own address, padded with zeros.
+    pub mac: [u8; 8],
+}
+
+macro_rules! exceptions {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// Why a frame did not go to a socket. All but the last are passed to the kernel.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u32)]
+        pub enum Exception {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Exception {
+            /// Every exception, with its name in `weir stats`.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$variant, $name),)*];
+        }
+    };
+}
+
+exceptions! {
+    /// ARP, a tagged frame, or anything else that is not IP.
+    NotIp = "not_ip",
+    /// Broadcast, multicast, or for another MAC address.
+    NotUnicast = "not_unicast",
+    /// For the router itself.
+    Local = "local",
+    /// A wrong version, length, header checksum or option.
+    BadHeader = "bad_header",
+    /// An address that is never forwarded.
+    Martian = "martian",
+    /// The source is one of the router's own addresses.
+    LocalSource = "local_source",
+    /// The TTL or hop limit is used up.
+    Expired = "ttl_expired",
+    /// No route, or one that rejects.
+    NoRoute = "no_route",
+    /// Forwarding is switched off on the port.
+    ForwardingOff = "forwarding_off",
+    /// Larger than the next link's MTU, and not to be fragmented.
+    TooBig = "too_big",
+    /// Larger than the receiving port's own MTU: several packets merged by an offload.
+    Merged = "merged",
+    /// The next hop's MAC address is not known yet.
+    NoNeighbour = "no_neighbour",
+    /// A source route, or more priority tags than are stripped.
+    Unusual = "unusual_header",
+    /// The route leads to an interface that is not a port, or into a tunnel.
+    OtherInterface = "other_interface",
+    /// The receive queue has no socket, as during a rebuild.
+    NoSocket = "no_socket",
+    /// Dropped: too many exceptions that the kernel would forward past the queue.
+    OverAllowance = "over_allowance",
+}
+
+/// The size of the maps that hold one value for each port and exception.
+pub const EXCEPTION_SLOTS: u32 = MAX_PORTS * Exception::ALL.len() as u32;
+
+impl Exception {
+    /// This exception's place in those maps.
+    pub const fn slot(self, port: u32) -> u32 {
+        port * Self::ALL.len() as u32 + self as u32
+    }
+}
+
+/// The routing decision, on its way to a worker in place of the frame's EtherType.
+///
+/// Some kernels refuse XDP metadata, and ports may share a MAC address, so neither can carry it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Routed {
+    /// The egress port's index.
+    pub port: u8,
+    /// Whether the EtherType was IPv6's, and not IPv4's.
+    pub ipv6: bool,
+    /// Whether the packet must be fragmented. The IPv4 checksum field then holds the MTU.
+    pub fragment: bool,
+}
+
+impl Routed {
+    /// The two bytes that stand in the frame.
+    pub const fn to_bytes(self) -> [u8; 2] {
+        [self.port, self.ipv6 as u8 | (self.fragment as u8) << 1]
+    }
+
+    /// The reverse of [`Routed::to_bytes`].
+    pub const fn from_bytes([port, flags]: [u8; 2]) -> Self {
+        Self {
+            port,
+            ipv6: flags & 1 != 0,
+            fragment: flags & 2 != 0,
+        }
+    }
+
+    /// The EtherType to put back.
+    pub const fn ether_type(self) -> [u8; 2] {
+        if self.ipv6 {
+            [0x86, 0xdd]
+        } else {
+            [0x08, 0x00]
+        }
+    }
+}
