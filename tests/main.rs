@@ -1,1 +1,4 @@
 //! Tests of the real binary.
+
+pub mod support;
+mod topology;

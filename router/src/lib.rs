@@ -3,6 +3,7 @@
 
 pub mod cli;
 pub mod config;
+pub mod lab;
 pub mod logging;
 pub mod protocol;
 pub mod socket;

@@ -1,0 +1,14 @@
+//! Networks of namespaces that are linked to nothing else, and the processes in them. The lab, the
+//! demo, the tests and the benchmarks all build on these. Everything cleans up when dropped.
+
+mod claim;
+mod dumbbell;
+mod namespace;
+mod process;
+mod weir;
+
+pub use claim::remove_unclaimed;
+pub use dumbbell::{Dumbbell, Host};
+pub use namespace::Namespace;
+pub use process::{Process, output, poll_until};
+pub use weir::Weir;

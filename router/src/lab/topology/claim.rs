@@ -1,0 +1,108 @@
+//! Which namespaces are ours, and whether their owner still lives.
+//!
+//! Each has a folder of its own name under [`ROOT`], which its owner keeps locked. The kernel
+//! releases the lock however the owner ends, and a reused process id cannot be mistaken for it.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::process::{output, poll_until};
+
+const ROOT: &str = "/run/weir-lab";
+
+/// Where iproute2 keeps the namespace of this name.
+pub(super) fn mount_point(name: &str) -> PathBuf {
+    Path::new("/run/netns").join(name)
+}
+
+pub(super) fn folder(name: &str) -> PathBuf {
+    Path::new(ROOT).join(name)
+}
+
+/// Makes the folder for `name`. The claim lasts while the returned file is open.
+pub(super) fn claim(name: &str) -> Result<File> {
+    let locked = || {
+        fs::create_dir_all(ROOT)?;
+        // Keeps `remove_unclaimed` from seeing the folder before it is locked.
+        let root = File::open(ROOT)?;
+        root.lock_shared()?;
+        fs::create_dir(folder(name))?;
+        let claim = File::open(folder(name))?;
+        claim.lock()?;
+        std::io::Result::Ok(claim)
+    };
+    locked().with_context(|| format!("cannot make {}", folder(name).display()))
+}
+
+/// Removes our namespaces that no living process claims, and returns their names.
+pub fn remove_unclaimed() -> Result<Vec<String>> {
+    let root = match File::open(ROOT) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        root => root?,
+    };
+    root.lock()?;
+    let mut names = Vec::new();
+    for entry in fs::read_dir(ROOT)? {
+        let entry = entry?;
+        // An owner removes its folder before it lets go of the lock.
+        let unclaimed = File::open(entry.path()).is_ok_and(|claim| claim.try_lock().is_ok());
+        if unclaimed && entry.path().is_dir() {
+            names.push(entry.file_name().to_string_lossy().into_owned());
+        }
+    }
+    names.sort();
+    // No router may lose its interfaces while it runs.
+    names.iter().for_each(|name| end_processes(name));
+    names.iter().try_for_each(|name| remove(name))?;
+    Ok(names)
+}
+
+/// Ends what runs in a namespace, and removes it and its folder.
+pub(super) fn remove(name: &str) -> Result<()> {
+    if mount_point(name).exists() {
+        end_processes(name);
+        // In a group of its own, so that a second Ctrl-C does not cut the clean-up short.
+        output(
+            Command::new("ip")
+                .args(["netns", "delete", name])
+                .process_group(0),
+        )?;
+    }
+    Ok(fs::remove_dir_all(folder(name))?)
+}
+
+fn end_processes(name: &str) {
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        for process in processes_in(name) {
+            // It may have ended by itself since it was listed.
+            let _ = kill(process, signal);
+        }
+        let empty = || processes_in(name).is_empty().then_some(());
+        if poll_until(Duration::from_secs(3), empty).is_some() {
+            return;
+        }
+    }
+}
+
+fn processes_in(name: &str) -> Vec<Pid> {
+    let identity = |path: PathBuf| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+    let (Some(namespace), Ok(entries)) = (identity(mount_point(name)), fs::read_dir("/proc"))
+    else {
+        return Vec::new();
+    };
+    entries
+        .flatten()
+        .filter(|entry| identity(entry.path().join("ns/net")) == Some(namespace))
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
+        .filter(|&process| process != Pid::this())
+        .collect()
+}
