@@ -4,5 +4,6 @@
 
 #![forbid(unsafe_code)]
 
+pub mod ared;
 pub mod packet;
 pub mod units;
