@@ -5,6 +5,8 @@ pub mod cli;
 pub mod config;
 pub mod lab;
 pub mod logging;
+pub mod plot;
 pub mod protocol;
 pub mod socket;
+pub mod spreadsheet;
 pub mod text;
