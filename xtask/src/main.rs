@@ -1,1 +1,120 @@
-fn main() {}
+//! `cargo xtask`: installs what a task needs, builds as the user, and runs as root.
+
+mod cargo;
+mod ebpf;
+mod guest;
+mod packages;
+mod root;
+mod tasks;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use xshell::Shell;
+
+/// Sets up, builds and runs weir's demo, tests, benchmarks and packaging
+#[derive(Parser)]
+#[command(
+    bin_name = "cargo xtask",
+    after_help = "Example:\n  cargo xtask demo\n  cargo xtask --profile dev bench paper"
+)]
+struct Cli {
+    /// Cargo's profile for demo, bench and dist
+    #[arg(long, default_value = "release")]
+    profile: String,
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// Watch the queue delay fall when a loaded link switches from droptail to dbetared
+    #[command(after_help = "Example:\n  cargo xtask demo")]
+    Demo {
+        /// Passed to `weir lab demo`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+    /// Run every test, those in network namespaces as root
+    #[command(after_help = "Example:\n  cargo xtask test\n  cargo xtask test --vm virtio")]
+    Test {
+        /// Run the tests that need Debian's kernel instead, in a QEMU guest
+        #[arg(long)]
+        vm: bool,
+        /// Parts of the names of the tests to run, and options of the test harness
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        filter: Vec<String>,
+    },
+    /// Run a benchmark as root; `bench help` lists them
+    #[command(after_help = "Example:\n  cargo xtask bench\n  cargo xtask bench peers --repeats 1")]
+    Bench {
+        /// The benchmark's name, then its options
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+    /// Rebuild the committed XDP object from ebpf/
+    #[command(after_help = "Example:\n  cargo xtask ebpf")]
+    Ebpf {
+        /// Change nothing: check format and lints, build, and compare the sources' hashes
+        #[arg(long)]
+        check: bool,
+    },
+    /// Run a command as root in a QEMU guest that has Debian's kernel and this machine's files
+    #[command(after_help = "Example:\n  cargo xtask guest -- ip -brief link")]
+    Guest(guest::Args),
+    /// Check format, lints and documentation
+    #[command(after_help = "Example:\n  cargo xtask lint")]
+    Lint,
+    /// Cargo calls this to start a binary that it has built.
+    #[command(hide = true)]
+    Launch {
+        place: cargo::Place,
+        binary: PathBuf,
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+}
+
+/// The top of the checkout.
+fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .expect("xtask is a folder of the workspace")
+}
+
+/// Cargo's target folder.
+fn target() -> PathBuf {
+    workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+fn run(Cli { profile, task }: Cli) -> Result<ExitCode> {
+    let sh = &Shell::new()?;
+    sh.change_dir(workspace());
+    sh.set_var("PATH", root::search_path()?);
+    match task {
+        Task::Demo { args } => tasks::demo(sh, &profile, &args)?,
+        Task::Test { vm: false, filter } => tasks::test(sh, &filter)?,
+        Task::Test { vm: true, filter } => tasks::test_in_guest(sh, &filter)?,
+        Task::Bench { args } => tasks::bench(sh, &profile, &args)?,
+        Task::Ebpf { check: false } => ebpf::rebuild(sh)?,
+        Task::Ebpf { check: true } => ebpf::check(sh)?,
+        Task::Lint => tasks::lint(sh)?,
+        Task::Guest(args) => return guest::run(sh, &args),
+        Task::Launch {
+            place,
+            binary,
+            args,
+        } => return cargo::launch(sh, place, binary, args),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    run(Cli::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

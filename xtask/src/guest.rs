@@ -1,0 +1,149 @@
+//! Runs a command as root under Debian's kernel in QEMU, which has the qdiscs and the NIC drivers
+//! that the machine's own kernel may lack.
+//!
+//! The guest sees this machine's files, but its writes go to memory, except under `target/bench`.
+//! Its NICs are cabled to each other in pairs, and to nothing else.
+
+mod initramfs;
+mod kernel;
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::net::UnixListener;
+use std::path::Path;
+use std::process::{Command, ExitCode, Stdio};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, bail, ensure};
+use xshell::{Cmd, Shell, cmd};
+
+use crate::packages;
+use kernel::Kernel;
+
+const DEFAULT_MINUTES: u32 = 120;
+
+/// Each cable's name and the model of the NICs at its ends, which are `NAMEa` and `NAMEb`.
+const CABLES: [(&str, &str); 4] = [
+    ("virtio0", "virtio-net-pci"),
+    ("virtio1", "virtio-net-pci"),
+    ("intel0", "e1000"),
+    ("intel1", "e1000"),
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Stop the guest after this long
+    #[arg(long, default_value_t = DEFAULT_MINUTES)]
+    minutes: u32,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+impl Args {
+    pub fn running(command: Vec<OsString>) -> Self {
+        let minutes = DEFAULT_MINUTES;
+        Self { minutes, command }
+    }
+}
+
+/// Boots, runs the command with its output on ours, and gives its exit status.
+pub fn run(sh: &Shell, args: &Args) -> Result<ExitCode> {
+    ensure!(
+        cfg!(target_arch = "x86_64"),
+        "the guest runs this machine's programs, so the machine must be x86-64"
+    );
+    packages::require(sh, &[packages::TRAFFIC, packages::GUEST])?;
+    let kernel = Kernel::find_or_fetch(sh)?;
+    // A socket's path is limited to about a hundred bytes, so this is not under target/.
+    let scratch = tempfile::Builder::new().prefix("weir-guest-").tempdir()?;
+    let scratch = scratch.path();
+    let results = sh.create_dir(crate::target().join("bench"))?;
+    initramfs::write(sh, &kernel, &args.command, &results, scratch)?;
+
+    let outputs = [
+        relay(&scratch.join("stdout"), io::stdout())?,
+        relay(&scratch.join("stderr"), io::stderr())?,
+    ];
+    let log = File::create(scratch.join("console"))?;
+    let stopped = Command::from(qemu(sh, &kernel, args.minutes, &results))
+        .current_dir(scratch)
+        .stdin(Stdio::null())
+        .stdout(log.try_clone()?)
+        .stderr(log)
+        .status()?;
+
+    let status = fs::read_to_string(scratch.join("status")).unwrap_or_default();
+    let Ok(status) = status.trim().parse::<u8>() else {
+        let console = fs::read(scratch.join("console"))?;
+        io::stderr().write_all(&console)?;
+        match stopped.code() {
+            Some(124) => bail!("the guest was stopped after {} minutes", args.minutes),
+            _ => bail!("the guest stopped before the command ended; its console is above"),
+        }
+    };
+    for output in outputs {
+        output.join().ok().context("the guest's output was lost")?;
+    }
+    Ok(status.into())
+}
+
+/// Copies to `output` whatever QEMU writes to a socket.
+fn relay(socket: &Path, mut output: impl Write + Send + 'static) -> Result<JoinHandle<()>> {
+    let listener = UnixListener::bind(socket)?;
+    Ok(thread::spawn(move || {
+        if let Ok((mut guest, _)) = listener.accept() {
+            // With nobody reading, the guest must still be able to finish.
+            let _ = io::copy(&mut guest, &mut output);
+            let _ = io::copy(&mut guest, &mut io::sink());
+        }
+    }))
+}
+
+/// The MAC address by which the guest knows one end of a cable.
+fn address(cable: usize, end: char) -> String {
+    format!("52:54:00:00:{cable:02x}:0{end}")
+}
+
+/// Some virtual machines offer `/dev/kvm` with no hardware behind it, and a guest there never boots.
+fn has_kvm() -> bool {
+    let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let mut flags = cpu.split_whitespace();
+    Path::new("/dev/kvm").exists() && flags.any(|flag| ["vmx", "svm"].contains(&flag))
+}
+
+/// QEMU, to be started in the scratch folder.
+fn qemu<'a>(sh: &'a Shell, kernel: &Kernel, minutes: u32, results: &Path) -> Cmd<'a> {
+    let limit = format!("{minutes}m");
+    let image = kernel.image();
+    let kvm = has_kvm().then_some(["-accel", "kvm"]).into_iter().flatten();
+    // A comma ends an option of QEMU's unless it is doubled.
+    let results = results.display().to_string().replace(',', ",,");
+    let mut qemu = cmd!(
+        sh,
+        "timeout --foreground --kill-after 10 {limit} qemu-system-x86_64
+            -nodefaults -no-user-config -no-reboot -display none -serial stdio
+            {kvm...} -accel tcg -cpu max -smp 2 -m 2G
+            -kernel {image} -initrd initramfs
+            -append 'console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable no_timer_check'
+            -virtfs local,path=/,mount_tag=host,security_model=none,multidevs=remap,readonly=on
+            -virtfs local,path={results},mount_tag=results,security_model=none
+            -device virtio-rng-pci -device virtio-serial-pci
+            -chardev socket,id=stdout,path=stdout -device virtserialport,chardev=stdout,nr=1
+            -chardev socket,id=stderr,path=stderr -device virtserialport,chardev=stderr,nr=2
+            -chardev file,id=status,path=status -device virtserialport,chardev=status,nr=3"
+    );
+    for (cable, (name, model)) in CABLES.into_iter().enumerate() {
+        for end in ['a', 'b'] {
+            let mac = address(cable, end);
+            qemu = qemu.args([
+                "-netdev",
+                &format!("hubport,id={name}{end},hubid={cable}"),
+                "-device",
+                &format!("{model},netdev={name}{end},mac={mac},romfile="),
+            ]);
+        }
+    }
+    qemu
+}

@@ -1,0 +1,184 @@
+//! The system packages that each task needs: finds the missing ones and installs them.
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use xshell::{Shell, cmd};
+
+use crate::root;
+
+/// Something that a task needs of the machine.
+pub struct Need {
+    /// A program on the `PATH`, or a file's absolute path.
+    probe: &'static str,
+    /// The packages that provide it. The first one that apt knows is taken, since Debian, Ubuntu
+    /// and their releases differ.
+    packages: &'static [&'static str],
+    /// A daemon that the package would enable. The tests start their own.
+    service: Option<&'static str>,
+}
+
+const fn need(probe: &'static str, packages: &'static [&'static str]) -> Need {
+    Need {
+        probe,
+        packages,
+        service: None,
+    }
+}
+
+impl Need {
+    const fn with_service(mut self, service: &'static str) -> Self {
+        self.service = Some(service);
+        self
+    }
+
+    fn is_met(&self, sh: &Shell) -> bool {
+        match self.probe.starts_with('/') {
+            true => Path::new(self.probe).exists(),
+            false => root::find(sh, self.probe).is_some(),
+        }
+    }
+}
+
+/// To compile libbpf and libxdp.
+pub const BUILD: &[Need] = &[
+    need("clang", &["clang"]),
+    need("make", &["make"]),
+    need("m4", &["m4"]),
+    need("pkg-config", &["pkg-config"]),
+    need("/usr/include/libelf.h", &["libelf-dev"]),
+    need("/usr/include/zlib.h", &["zlib1g-dev"]),
+];
+
+/// To build networks of namespaces and load them.
+pub const TRAFFIC: &[Need] = &[
+    need("ip", &["iproute2"]),
+    need("iperf3", &["iperf3"]),
+    need("ping", &["iputils-ping"]),
+    need("ethtool", &["ethtool"]),
+    need("sysctl", &["procps"]),
+];
+
+/// The real peers and tools that the system tests drive.
+pub const TEST: &[Need] = &[
+    need("traceroute", &["traceroute"]),
+    need("nft", &["nftables"]),
+    need("iptables", &["iptables"]),
+    need("tmux", &["tmux"]),
+    need("bird", &["bird2"]).with_service("bird"),
+    need("prometheus", &["prometheus"]).with_service("prometheus"),
+    need("promtool", &["promtool", "prometheus"]),
+];
+
+/// What the benchmarks on this machine's own kernel use besides.
+pub const BENCH: &[Need] = &[need("nft", &["nftables"])];
+
+/// To unpack a kernel and boot it.
+pub const GUEST: &[Need] = &[
+    need("qemu-system-x86_64", &["qemu-system-x86"]),
+    need("depmod", &["kmod"]),
+    need("cpio", &["cpio"]),
+    need("xz", &["xz-utils"]),
+    need("zstd", &["zstd"]),
+];
+
+/// Debian's compiler, which comes with a `core` for the BPF target.
+pub const DEBIAN_RUST: &[Need] = &[
+    need("/usr/bin/rustc", &["rustc-web"]),
+    need("/usr/bin/cargo", &["cargo-web"]),
+    need("/usr/bin/cargo-clippy", &["rust-web-clippy"]),
+    need(
+        "/usr/lib/rustlib/bpfel-unknown-none",
+        &["libstd-rust-web-dev-bpf"],
+    ),
+];
+
+/// To compile bpf-linker.
+pub const LLVM: &[Need] = &[need("/usr/lib/llvm-22/include/llvm-c", &["llvm-22-dev"])];
+
+/// Installs its arguments. Debian's packages start their daemons unless `policy-rc.d` forbids it;
+/// a policy that the machine already has is left to decide.
+const INSTALL: &str = r#"
+set -e
+policy=/usr/sbin/policy-rc.d
+if [ ! -e $policy ]; then
+    trap 'rm -f $policy' EXIT
+    trap 'exit 130' INT TERM HUP
+    printf '#!/bin/sh\nexit 101\n' >$policy
+    chmod 755 $policy
+fi
+DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends --no-remove \
+    -o DPkg::Lock::Timeout=600 "$@" >&2"#;
+
+/// Makes sure that the machine has everything in `groups`.
+pub fn require(sh: &Shell, groups: &[&[Need]]) -> Result<()> {
+    let needs = groups.iter().copied().flatten();
+    let missing: Vec<_> = needs.filter(|need| !need.is_met(sh)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let described = missing
+        .iter()
+        .map(|need| format!("\n  {} (Debian's {})", need.probe, need.packages[0]));
+    let described: String = described.collect();
+    ensure!(
+        has_apt(sh),
+        "install these with your package manager, then try again:{described}"
+    );
+    eprintln!("This task will install, with apt-get:{described}");
+    ensure!(agreed()?, "nothing was installed");
+
+    update(sh)?;
+    let mut packages = Vec::new();
+    for need in &missing {
+        packages.push(first_available(sh, need.packages)?);
+    }
+    let install = root::command(sh, "sh")?.args(["-c", INSTALL, "sh"]);
+    ensure!(
+        Command::from(install.args(&packages)).status()?.success(),
+        "apt-get could not install {}",
+        packages.join(" ")
+    );
+    if root::find(sh, "systemctl").is_some() {
+        for service in missing.iter().filter_map(|need| need.service) {
+            let disable = root::command(sh, "systemctl")?.args(["--quiet", "disable", service]);
+            disable.ignore_status().run()?;
+        }
+    }
+    Ok(())
+}
+
+pub fn has_apt(sh: &Shell) -> bool {
+    Path::new("/etc/debian_version").exists() && root::find(sh, "apt-get").is_some()
+}
+
+/// Refreshes apt's lists. One broken source need not matter, so a failure shows only later.
+pub fn update(sh: &Shell) -> Result<()> {
+    let update = root::command(sh, "apt-get")?.args(["update", "-qq"]);
+    Ok(update.ignore_status().run()?)
+}
+
+/// The first of `names` that apt can install.
+pub fn first_available<'a>(sh: &Shell, names: &[&'a str]) -> Result<&'a str> {
+    for name in names {
+        let policy = cmd!(sh, "apt-cache policy {name}").env("LC_ALL", "C");
+        let policy = policy.read()?;
+        if policy.starts_with(&format!("{name}:")) && !policy.contains("Candidate: (none)") {
+            return Ok(name);
+        }
+    }
+    anyhow::bail!("apt has no package {}", names.join(" or "))
+}
+
+/// Asks only where somebody can answer.
+fn agreed() -> Result<bool> {
+    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
+        return Ok(true);
+    }
+    eprint!("Go on? [Y/n] ");
+    let mut answer = String::new();
+    let answered = io::stdin().read_line(&mut answer)? > 0;
+    Ok(answered && ["", "y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
+}

@@ -1,0 +1,52 @@
+//! The tasks that come down to a few calls of cargo.
+
+use anyhow::Result;
+use xshell::{Shell, cmd};
+
+use crate::cargo::{self, Place};
+use crate::packages::{self, BENCH, BUILD, GUEST, TEST, TRAFFIC};
+use crate::root;
+
+pub fn demo(sh: &Shell, profile: &str, args: &[String]) -> Result<()> {
+    packages::require(sh, &[BUILD, TRAFFIC])?;
+    let run = ["run", "--bin", "weir", "--profile", profile];
+    let demo = cargo::launching(sh, &run, Place::Root)?.args(["lab", "demo"]);
+    Err(root::become_command(demo.args(args)))
+}
+
+pub fn test(sh: &Shell, filter: &[String]) -> Result<()> {
+    packages::require(sh, &[BUILD, TRAFFIC, TEST])?;
+    let test = ["test", "--workspace", "--no-fail-fast"];
+    let test = cargo::launching(sh, &test, Place::Test)?;
+    Err(root::become_command(test.args(filter)))
+}
+
+pub fn test_in_guest(sh: &Shell, filter: &[String]) -> Result<()> {
+    packages::require(sh, &[BUILD, TRAFFIC, TEST, GUEST])?;
+    let test = ["test", "--workspace", "--test", "system"];
+    let test = cargo::launching(sh, &test, Place::GuestTest)?;
+    Err(root::become_command(test.args(filter)))
+}
+
+pub fn bench(sh: &Shell, profile: &str, args: &[String]) -> Result<()> {
+    // The peers are qdiscs that not every kernel has. The guest gives everybody the same ones.
+    let (place, needs) = match args.first().map(String::as_str) {
+        Some("peers") => (Place::Guest, GUEST),
+        _ => (Place::Root, BENCH),
+    };
+    packages::require(sh, &[BUILD, TRAFFIC, needs])?;
+    let bench = ["bench", "--bench", "system", "--profile", profile];
+    let bench = cargo::launching(sh, &bench, place)?;
+    Err(root::become_command(bench.args(args)))
+}
+
+pub fn lint(sh: &Shell) -> Result<()> {
+    packages::require(sh, &[BUILD])?;
+    cmd!(sh, "cargo fmt --all --check").run()?;
+    let everything = ["--locked", "--workspace", "--all-targets"];
+    cmd!(sh, "cargo clippy {everything...} -- -D warnings").run()?;
+    cmd!(sh, "cargo doc --locked --workspace --no-deps")
+        .env("RUSTDOCFLAGS", "-D warnings")
+        .run()?;
+    Ok(())
+}
