@@ -50,10 +50,6 @@ pub fn launch(
                 return Err(root::become_command(sh.cmd(binary).args(args)));
             }
             sh.set_var("WEIR_REQUIRE_ROOT", "1");
-            // Each test's router wants a core to itself.
-            if sh.var_os("RUST_TEST_THREADS").is_none() {
-                sh.set_var("RUST_TEST_THREADS", "1");
-            }
         }
     }
     if let Place::GuestTest = place {
@@ -81,6 +77,7 @@ fn guest_tests(sh: &Shell, binary: &Path, mut args: Vec<OsString>) -> Result<Vec
         .filter_map(|line| line.strip_suffix(": test"))
         .filter(|name| !name.starts_with("guest::"));
     args.extend(others.flat_map(|name| ["--skip".into(), name.into()]));
-    args.push("--ignored".into());
+    // There is one set of NICs, and emulated cores have no time to spare.
+    args.extend(["--ignored".into(), "--test-threads=1".into()]);
     Ok(args)
 }

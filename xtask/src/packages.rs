@@ -66,6 +66,8 @@ pub const TEST: &[Need] = &[
     need("traceroute", &["traceroute"]),
     need("nft", &["nftables"]),
     need("iptables", &["iptables"]),
+    need("parallel", &["parallel"]),
+    need("chromium", &["chromium", "chromium-browser"]),
     need("tmux", &["tmux"]),
     need("bird", &["bird2"]).with_service("bird"),
     need("prometheus", &["prometheus"]).with_service("prometheus"),

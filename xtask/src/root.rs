@@ -64,7 +64,7 @@ pub fn settings(sh: &Shell) -> Vec<OsString> {
         "CI",
         "CARGO_TARGET_DIR",
         "WEIR_REQUIRE_ROOT",
-        "RUST_TEST_THREADS",
+        "WEIR_INSTALLED",
     ];
     let names: BTreeSet<_> = ours.chain(always.map(String::from)).collect();
     let setting = |name: String| {

@@ -41,7 +41,6 @@ impl Toolchain {
 
     /// `cargo build` or `cargo clippy` for the XDP program.
     pub fn cargo<'a>(&self, sh: &'a Shell, task: &str) -> Result<Cmd<'a>> {
-        let _in_crate = sh.push_dir("ebpf");
         let cargo = match self {
             Self::Nightly { .. } => cmd!(sh, "rustup run nightly cargo {task} -Z build-std=core"),
             Self::Debian => {
@@ -62,6 +61,7 @@ impl Toolchain {
             .map(|(folder, name)| format!("--remap-path-prefix={}={name}", folder.display()))
             .collect();
         Ok(cargo
+            .args(["--manifest-path", "ebpf/Cargo.toml"])
             .args(["--release", "--target", TARGET])
             .env("CARGO_TARGET_DIR", target_folder())
             .env("CARGO_ENCODED_RUSTFLAGS", remaps.join("\x1f")))
