@@ -1,11 +1,19 @@
 //! The command line: one module for each verb.
 
+mod client;
+mod reload;
+mod show;
+mod stats;
+mod trace;
+
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+pub use client::SocketArgs;
 
 use crate::{logging, text};
 
@@ -28,11 +36,21 @@ pub struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Show(show::Args),
+    Reload(reload::Args),
+    Stats(stats::Args),
+    Trace(trace::Args),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
-        match self {}
+        match self {
+            Self::Show(args) => show::run(args),
+            Self::Reload(args) => reload::run(args),
+            Self::Stats(args) => stats::run(args),
+            Self::Trace(args) => trace::run(args),
+        }
     }
 }
 

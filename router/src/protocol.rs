@@ -122,3 +122,85 @@ pub struct TraceRecord {
     /// Records that this reader missed since the one before.
     pub lost: u64,
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn values_may_be_any_json() {
+        let line = br#"{"command":"set","port":"a","changes":{"r":"1M","n":5,"e":true,"d":null,"p":[[0,0.5]]}}"#;
+        let expected = [
+            ("r", "1M"),
+            ("n", "5"),
+            ("e", "true"),
+            ("d", "default"),
+            ("p", "[[0,0.5]]"),
+        ];
+        let changes = expected
+            .map(|(key, value)| (key.into(), value.into()))
+            .into();
+        assert_eq!(
+            Request::parse(line),
+            Ok(Request::Set {
+                port: "a".into(),
+                changes
+            })
+        );
+    }
+
+    #[test]
+    fn a_bad_request_names_its_fault() {
+        let nested = format!(r#"{{"command":{}"#, "[".repeat(10_000));
+        for (line, fault) in [
+            (r#"{"command":"stat"}"#, "`stats`"),
+            (r#"{"command":"reload","port":"a"}"#, "unknown field `port`"),
+            (r#"{"command":"set","port":"a"}"#, "missing field `changes`"),
+            (r#"["stats"]"#, "expected a map"),
+            ("{}", "missing field `command`"),
+            (&nested, "recursion limit"),
+        ] {
+            let refusal = Request::parse(line.as_bytes()).unwrap_err();
+            assert!(refusal.contains(fault), "{refusal}");
+        }
+    }
+
+    fn any_set() -> impl Strategy<Value = Request> {
+        (".*", prop::collection::btree_map(".*", "(?s).*", 0..4)).prop_map(|(port, changes)| {
+            Request::Set {
+                port,
+                changes: changes.into_iter().collect(),
+            }
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_text_crosses_the_socket_on_one_line(request in any_set()) {
+            let line = serde_json::to_vec(&request).unwrap();
+            prop_assert!(!line.contains(&b'\n'));
+            prop_assert_eq!(Request::parse(&line), Ok(request));
+        }
+
+        #[test]
+        fn a_request_cut_short_is_never_carried_out(request in any_set(), cut: prop::sample::Index) {
+            let line = serde_json::to_vec(&request).unwrap();
+            prop_assert!(Request::parse(&line[..cut.index(line.len())]).is_err());
+        }
+
+        #[test]
+        fn rubbish_gets_a_short_printable_refusal(line: Vec<u8>) {
+            let refusal = Request::parse(&line).unwrap_err();
+            prop_assert!(refusal.len() < 1000 && !refusal.contains(char::is_control));
+        }
+    }
+}

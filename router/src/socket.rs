@@ -4,6 +4,8 @@ mod client;
 mod listener;
 mod server;
 mod session;
+#[cfg(test)]
+mod tests;
 
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};

@@ -2,6 +2,8 @@
 
 mod parse;
 mod serde;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::ops::{Add, AddAssign, Sub};

@@ -1,0 +1,49 @@
+//! What the verbs that talk to a running router share.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use weir_core::units::Nanos;
+
+use crate::protocol::Stats;
+use crate::socket::{Client, DEFAULT_PATH};
+use crate::text;
+
+/// Where the router is.
+#[derive(clap::Args)]
+pub struct SocketArgs {
+    /// The router's control socket
+    #[arg(long, value_name = "PATH", default_value = DEFAULT_PATH)]
+    pub socket: PathBuf,
+}
+
+impl SocketArgs {
+    /// Connects, or says what to do about it.
+    pub fn connect(&self) -> Result<Client> {
+        Client::connect(&self.socket)
+    }
+}
+
+/// Refuses a `--port` that the router does not have, which would otherwise just show nothing.
+pub fn check_port(stats: &Stats, port: Option<&str>) -> Result<()> {
+    if let Some(port) = port.filter(|port| stats.port(port).is_none()) {
+        let ports = stats.ports.iter().map(|port| &port.interface);
+        bail!(
+            "there is no port `{port}`; {}",
+            text::expected_one_of(port, ports)
+        );
+    }
+    Ok(())
+}
+
+/// Reads a period. A bare number is seconds, as it is for `vmstat` and `timeout`.
+pub fn period(text: &str) -> Result<Nanos> {
+    let period = match text.parse::<f64>() {
+        Ok(seconds) => Nanos::from_secs_f64(seconds),
+        Err(_) => text.parse()?,
+    };
+    if !(Nanos::from_millis(1)..=Nanos::from_secs(1_000_000)).contains(&period) {
+        bail!("expected a time from 1ms to 1000000s");
+    }
+    Ok(period)
+}

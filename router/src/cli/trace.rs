@@ -1,0 +1,125 @@
+//! `weir trace`
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use weir_core::units::Nanos;
+
+use super::{SocketArgs, client};
+use crate::protocol::TraceRecord;
+use crate::spreadsheet;
+
+const EXAMPLES: &str = "\
+Examples:
+  sudo weir trace --port wan0 --duration 10s > packets.csv
+  sudo weir trace | grep -v ,sent$    # only drops and marks";
+
+const COLUMNS: [&str; 7] = [
+    "time_s",
+    "port",
+    "flow",
+    "size_bytes",
+    "backlog_packets",
+    "delay_ms",
+    "verdict",
+];
+
+/// Stream a line of CSV for each packet, as it leaves a queue or is dropped
+///
+/// A slow reader loses records, never packets. Losses are counted on standard error.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Only packets that leave by this interface
+    #[arg(long, value_name = "INTERFACE")]
+    port: Option<String>,
+
+    /// Stop after this many records
+    #[arg(long, value_name = "N")]
+    count: Option<usize>,
+
+    /// Stop after this time, such as 10s
+    #[arg(long, value_name = "TIME", value_parser = client::period)]
+    duration: Option<Nanos>,
+
+    #[command(flatten)]
+    router: SocketArgs,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut router = args.router.connect()?;
+    client::check_port(&router.stats()?, args.port.as_deref())?;
+    let mut trace = router.trace()?;
+    if let Some(duration) = args.duration {
+        trace = trace.until(Instant::now() + duration.into());
+    }
+
+    let mut out = csv::Writer::from_writer(io::stdout().lock());
+    out.write_record(COLUMNS)?;
+    let mut losses = Losses::default();
+    let mut left = args.count.unwrap_or(usize::MAX);
+    while left > 0 {
+        if trace.is_drained() {
+            out.flush()?;
+        }
+        let Some(record) = trace.next().transpose()? else {
+            break;
+        };
+        losses.add(record.lost);
+        if args.port.as_ref().is_none_or(|port| *port == record.port) {
+            out.write_record(cells(record))?;
+            left -= 1;
+        }
+    }
+    Ok(out.flush()?)
+}
+
+fn cells(record: TraceRecord) -> [String; 7] {
+    let (time, delay) = (record.time_ns, record.delay_ns);
+    [
+        format!("{}.{:09}", time / 1_000_000_000, time % 1_000_000_000),
+        spreadsheet::text(&record.port).to_string(),
+        record.flow,
+        record.size.to_string(),
+        record.backlog.to_string(),
+        format!("{}.{:06}", delay / 1_000_000, delay % 1_000_000),
+        record.verdict,
+    ]
+}
+
+/// Reports lost records as it goes, since Ctrl-C leaves no chance to sum up.
+#[derive(Default)]
+struct Losses {
+    total: u64,
+    reported: u64,
+    reported_at: Option<Instant>,
+}
+
+impl Losses {
+    fn add(&mut self, lost: u64) {
+        self.total += lost;
+        if self
+            .reported_at
+            .is_none_or(|then| then.elapsed() >= Duration::from_secs(1))
+        {
+            self.report();
+        }
+    }
+
+    fn report(&mut self) {
+        if self.total > self.reported {
+            log::warn!(
+                "{} trace records lost so far, as the reader is slow; no packet was affected",
+                self.total
+            );
+            (self.reported, self.reported_at) = (self.total, Some(Instant::now()));
+        }
+    }
+}
+
+impl Drop for Losses {
+    fn drop(&mut self) {
+        self.report();
+    }
+}
