@@ -9,4 +9,5 @@ pub mod plot;
 pub mod protocol;
 pub mod socket;
 pub mod spreadsheet;
+pub mod sys;
 pub mod text;

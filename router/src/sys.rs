@@ -1,0 +1,10 @@
+//! Everything that needs `unsafe`: AF_XDP, the XDP program, and a few instructions and system calls.
+
+#![allow(unsafe_code)]
+
+pub mod abi;
+pub mod cpu;
+pub mod program;
+pub mod umem;
+pub mod wait;
+pub mod xsk;

@@ -1,0 +1,114 @@
+//! Loads the embedded XDP program, attaches it and keeps its maps.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+
+use anyhow::Context;
+use aya::Ebpf;
+use aya::maps::{HashMap, Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::programs::links::FdLink;
+use aya::programs::{Xdp, XdpMode};
+
+use super::abi::{Exception, Port};
+
+// SAFETY: `Port` is `repr(C)`, made of integers, and has no padding.
+unsafe impl aya::Pod for Port {}
+
+/// The loaded program.
+pub struct Program {
+    object: Ebpf,
+    entry: &'static str,
+    ports: HashMap<MapData, u32, Port>,
+    sockets: XskMap<MapData>,
+    addresses: HashMap<MapData, [u8; 16], u8>,
+    exceptions: PerCpuArray<MapData, u64>,
+}
+
+/// The program on one interface. The kernel detaches it when this is dropped, or the process dies.
+pub struct Attachment {
+    _link: FdLink,
+}
+
+fn take_map<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> anyhow::Result<M> {
+    let map = object
+        .take_map(name)
+        .with_context(|| format!("no map {name}"))?;
+    Ok(map.try_into()?)
+}
+
+impl Program {
+    /// Loads the function `entry`: `router` or `bridge`.
+    pub fn load(entry: &'static str) -> anyhow::Result<Self> {
+        let mut object = Ebpf::load(aya::include_bytes_aligned!("../../xdp/weir.bpf.o"))?;
+        let mut program = Self {
+            ports: take_map(&mut object, "PORTS")?,
+            sockets: take_map(&mut object, "SOCKETS")?,
+            addresses: take_map(&mut object, "ADDRESSES")?,
+            exceptions: take_map(&mut object, "EXCEPTIONS")?,
+            object,
+            entry,
+        };
+        program.function()?.load()?;
+        Ok(program)
+    }
+
+    fn function(&mut self) -> anyhow::Result<&mut Xdp> {
+        let function = self.object.program_mut(self.entry);
+        Ok(function.context("no such XDP function")?.try_into()?)
+    }
+
+    /// Attaches to an interface. Fails if another program is there.
+    pub fn attach(&mut self, interface: u32, mode: XdpMode) -> anyhow::Result<Attachment> {
+        let function = self.function()?;
+        let id = function.attach_to_if_index(interface, mode)?;
+        // aya may fall back to netlink, which would outlive a killed process. Dropping it detaches.
+        let link = FdLink::try_from(function.take_link(id)?);
+        let _link = link.context("the kernel would not attach through a BPF link")?;
+        Ok(Attachment { _link })
+    }
+
+    /// Replaces the ports, given by interface index.
+    pub fn set_ports(&mut self, ports: &[(u32, Port)]) -> anyhow::Result<()> {
+        replace(&mut self.ports, ports)
+    }
+
+    /// Replaces the router's own addresses.
+    pub fn set_addresses(&mut self, addresses: &[IpAddr]) -> anyhow::Result<()> {
+        let entry = |address: &IpAddr| match address {
+            IpAddr::V4(address) => (address.to_ipv6_mapped().octets(), 0),
+            IpAddr::V6(address) => (address.octets(), 0),
+        };
+        let entries: Vec<_> = addresses.iter().map(entry).collect();
+        replace(&mut self.addresses, &entries)
+    }
+
+    /// Puts a socket in a slot. It leaves by itself when it is closed.
+    pub fn set_socket(&mut self, slot: u32, socket: &impl AsRawFd) -> anyhow::Result<()> {
+        Ok(self.sockets.set(slot, socket.as_raw_fd(), 0)?)
+    }
+
+    /// How many of a port's frames met this exception.
+    pub fn count(&self, port: usize, exception: Exception) -> u64 {
+        let counts = self.exceptions.get(&exception.slot(port as u32), 0);
+        counts.map_or(0, |counts| counts.iter().sum())
+    }
+}
+
+/// Makes a map hold just `entries`, with no moment at which a kept key is missing.
+fn replace<K: aya::Pod + Ord, V: aya::Pod>(
+    map: &mut HashMap<MapData, K, V>,
+    entries: &[(K, V)],
+) -> anyhow::Result<()> {
+    let mut stale: BTreeSet<K> = map.keys().collect::<Result<_, _>>()?;
+    for (key, _) in entries {
+        stale.remove(key);
+    }
+    for key in &stale {
+        map.remove(key)?;
+    }
+    for (key, value) in entries {
+        map.insert(key, value, 0)?;
+    }
+    Ok(())
+}

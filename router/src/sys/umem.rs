@@ -1,0 +1,161 @@
+//! The memory that the kernel and the workers share, and the frames that it is cut into.
+
+use std::cell::UnsafeCell;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use anyhow::Context;
+use xsk_rs::FrameDesc;
+use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
+
+/// The memory that one buffer takes.
+pub const FRAME_SIZE: usize = 2048;
+/// The bytes that one buffer holds, after the kernel's headroom.
+pub const FRAME_CAPACITY: usize = FRAME_SIZE - 256;
+/// Buffers lent to each receive queue. They must outlast the longest stall of a worker.
+pub const RECEIVE_RING: usize = 2048;
+/// The most buffers that a driver can have taken and not yet given back.
+pub const COMPLETION_RING: usize = 1024;
+
+/// The sole right to one Ethernet frame: a buffer, or for a jumbo frame a chain of them.
+///
+/// It moves and is never copied, so it cannot be sent or freed twice. Use it only with the
+/// [`Umem`] that it came from, and drop it no later than that.
+#[derive(Debug)]
+#[must_use = "a frame that is not sent or freed is lost to the pool"]
+pub struct Frame(pub(super) FrameDesc);
+
+/// For each buffer of a chain but the last, the one that follows.
+struct Links(Box<[UnsafeCell<FrameDesc>]>);
+
+// SAFETY: an entry is used only by the owner of its buffer, and a buffer has one owner.
+unsafe impl Sync for Links {}
+
+/// A handle on the shared memory.
+#[derive(Clone)]
+pub struct Umem {
+    pub(super) region: xsk_rs::Umem,
+    links: Arc<Links>,
+}
+
+impl Umem {
+    /// Maps and registers `frames` buffers, and gives them out.
+    pub fn new(frames: usize) -> anyhow::Result<(Self, Vec<Frame>)> {
+        let config = UmemConfig::builder()
+            .frame_size(FrameSize::new(FRAME_SIZE as u32)?)
+            .fill_queue_size(QueueSize::new(RECEIVE_RING as u32)?)
+            .comp_queue_size(QueueSize::new(COMPLETION_RING as u32)?)
+            .build()?;
+        let count = NonZeroU32::new(frames.try_into()?).context("the frame pool is empty")?;
+        let (region, buffers) = xsk_rs::Umem::new(config, count, false)?;
+        let links = Links((0..frames).map(|_| UnsafeCell::default()).collect());
+        let links = Arc::new(links);
+        Ok((
+            Self { region, links },
+            buffers.into_iter().map(Frame).collect(),
+        ))
+    }
+
+    /// The frame's first buffer, which holds its headers.
+    #[inline]
+    pub fn bytes<'a>(&'a self, frame: &'a Frame) -> &'a [u8] {
+        // SAFETY: the frame owns the buffer, and is borrowed for as long as the result.
+        unsafe { self.region.data(&frame.0) }.contents()
+    }
+
+    /// The same, to change.
+    #[inline]
+    pub fn bytes_mut<'a>(&'a self, frame: &'a mut Frame) -> &'a mut [u8] {
+        // SAFETY: the frame owns the buffer, and is borrowed mutably for as long as the result.
+        // The pointer only lifts the slice out of xsk-rs's short-lived view.
+        unsafe { &mut *std::ptr::from_mut(self.region.data_mut(&mut frame.0).contents_mut()) }
+    }
+
+    /// Makes a free buffer `length` bytes long, or as long as it can be.
+    pub fn resize(&self, frame: &mut Frame, length: usize) {
+        // SAFETY: as in `bytes_mut`.
+        unsafe { self.region.data_mut(&mut frame.0) }
+            .cursor()
+            .set_pos(length);
+    }
+
+    /// Each of the frame's buffers in turn.
+    pub fn buffers<'a>(&'a self, frame: &'a Frame) -> impl Iterator<Item = &'a [u8]> {
+        // SAFETY: the frame owns its whole chain, and is borrowed for as long as the result.
+        self.chain(frame)
+            .map(|buffer| unsafe { self.region.data(&buffer) }.contents())
+    }
+
+    /// The frame's bytes, over all its buffers.
+    #[inline]
+    pub fn length(&self, frame: &Frame) -> usize {
+        match frame.0.has_more_frames() {
+            false => frame.0.lengths().data(),
+            true => self
+                .chain(frame)
+                .map(|buffer| buffer.lengths().data())
+                .sum(),
+        }
+    }
+
+    /// How many buffers the frame takes.
+    #[inline]
+    pub fn count(&self, frame: &Frame) -> usize {
+        match frame.0.has_more_frames() {
+            false => 1,
+            true => self.chain(frame).count(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn chain<'a>(&'a self, frame: &'a Frame) -> impl Iterator<Item = FrameDesc> {
+        std::iter::successors(Some(frame.0), |buffer| {
+            // SAFETY: the frame owns this buffer, and so its entry.
+            buffer
+                .has_more_frames()
+                .then(|| unsafe { *self.link(buffer) })
+        })
+    }
+
+    #[inline]
+    pub(super) fn link(&self, buffer: &FrameDesc) -> *mut FrameDesc {
+        self.links.0[buffer.addr() / FRAME_SIZE].get()
+    }
+}
+
+/// A worker's unused buffers. A stack, so that the next one used is the one still in cache.
+pub struct FreeFrames {
+    pub(super) slots: Box<[FrameDesc]>,
+    pub(super) len: usize,
+}
+
+impl FreeFrames {
+    /// An empty stack with room for every buffer of a pool of this size.
+    pub fn new(pool: usize) -> Self {
+        let slots = vec![FrameDesc::default(); pool].into();
+        Self { slots, len: 0 }
+    }
+
+    /// How many buffers are here.
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.len
+    }
+
+    /// Takes back all of a frame's buffers.
+    #[inline]
+    pub fn push(&mut self, frame: Frame, umem: &Umem) {
+        for mut buffer in umem.chain(&frame) {
+            buffer.set_options(0);
+            self.slots[self.len] = buffer;
+            self.len += 1;
+        }
+    }
+
+    /// Gives out one buffer.
+    #[inline]
+    pub fn pop(&mut self) -> Option<Frame> {
+        self.len = self.len.checked_sub(1)?;
+        Some(Frame(self.slots[self.len]))
+    }
+}

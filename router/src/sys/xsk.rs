@@ -1,0 +1,261 @@
+//! AF_XDP sockets. Each is split into two halves, which different workers may own.
+
+use std::error::Error;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, recv, send};
+use xsk_rs::config::{BindFlags, LibxdpFlags, QueueSize, SocketConfig};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
+
+use super::cpu;
+use super::umem::{Frame, FreeFrames, RECEIVE_RING, Umem};
+
+/// The most buffers taken from a receive ring at once.
+pub const BATCH: usize = 64;
+/// Shallow, because the AQM cannot see the frames that wait here.
+pub const TRANSMIT_RING: usize = 256;
+
+/// The kernel frees a closed socket's queue a little later, so a quick restart finds it busy.
+const BUSY_RETRIES: u32 = 500;
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+
+/// Lets one system call send a whole ring in copy mode, and not 32 frames. From Linux 6.17.
+const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
+
+/// How sockets are bound. The first one on a UMEM decides for all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BindMode {
+    /// The driver uses the UMEM itself.
+    pub zero_copy: bool,
+    /// A frame may span several buffers.
+    pub jumbo: bool,
+}
+
+/// Binds a socket to one queue of an interface.
+pub fn bind(
+    umem: &Umem,
+    interface: &str,
+    queue: u32,
+    mode: BindMode,
+) -> anyhow::Result<(Receiver, Transmitter)> {
+    let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
+    flags.set(BindFlags::XDP_ZEROCOPY, mode.zero_copy);
+    flags.set(BindFlags::XDP_COPY, !mode.zero_copy);
+    flags.set(BindFlags::XDP_USE_SG, mode.jumbo);
+    let config = SocketConfig::builder()
+        .rx_queue_size(QueueSize::new(RECEIVE_RING as u32)?)
+        .tx_queue_size(QueueSize::new(TRANSMIT_RING as u32)?)
+        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+        .bind_flags(flags)
+        .build();
+    let name = interface.parse()?;
+    let mut retries = 0;
+    let (transmit, receive, rings) = loop {
+        // SAFETY: libxdp loads no program of its own, which is what the function asks.
+        match unsafe { xsk_rs::Socket::new(config, &umem.region, &name, queue) } {
+            Err(error) if is_busy(&error) && retries < BUSY_RETRIES => retries += 1,
+            Err(error) if is_busy(&error) => anyhow::bail!("another AF_XDP socket holds the queue"),
+            other => break other?,
+        }
+        std::thread::sleep(BUSY_PAUSE);
+    };
+    let Some((fill, completions)) = rings else {
+        anyhow::bail!("the queue is bound twice");
+    };
+    let socket = receive.fd().as_raw_fd();
+    // Older kernels refuse this, and then take more calls.
+    let _ = set_option(socket, XDP_MAX_TX_SKB_BUDGET, TRANSMIT_RING as u32);
+    let receiver = Receiver {
+        receive,
+        fill,
+        lent: 0,
+        batch: Box::new([FrameDesc::default(); BATCH]),
+        chain: None,
+    };
+    let transmitter = Transmitter {
+        zero_copy: options(socket)? & libc::XDP_OPTIONS_ZEROCOPY != 0,
+        transmit,
+        completions,
+        staged: Vec::with_capacity(TRANSMIT_RING),
+        waiting: 0,
+        lent: 0,
+    };
+    Ok((receiver, transmitter))
+}
+
+fn is_busy(error: &dyn Error) -> bool {
+    let cause = error
+        .source()
+        .and_then(|cause| cause.downcast_ref::<io::Error>());
+    cause.and_then(io::Error::raw_os_error) == Some(libc::EBUSY)
+}
+
+fn set_option(socket: RawFd, option: libc::c_int, value: u32) -> nix::Result<()> {
+    let value = (&raw const value).cast();
+    // SAFETY: the kernel reads four bytes, from a live `u32`.
+    Errno::result(unsafe { libc::setsockopt(socket, libc::SOL_XDP, option, value, 4) }).map(drop)
+}
+
+fn options(socket: RawFd) -> nix::Result<u32> {
+    let (mut flags, mut length) = (0_u32, 4);
+    let out = (&raw mut flags).cast();
+    // SAFETY: the kernel writes at most four bytes, to a live `u32`.
+    let result =
+        unsafe { libc::getsockopt(socket, libc::SOL_XDP, libc::XDP_OPTIONS, out, &mut length) };
+    Errno::result(result).map(|_| flags)
+}
+
+/// The receive ring of one queue, and the fill ring that feeds it.
+pub struct Receiver {
+    receive: RxQueue,
+    fill: FillQueue,
+    lent: usize,
+    batch: Box<[FrameDesc; BATCH]>,
+    /// The first and the latest buffer of a jumbo frame whose end has not come yet.
+    chain: Option<(FrameDesc, FrameDesc)>,
+}
+
+impl Receiver {
+    /// Passes on each frame of one batch, and returns how many buffers that was.
+    #[inline]
+    pub fn receive(&mut self, umem: &Umem, mut take: impl FnMut(Frame)) -> usize {
+        // SAFETY: the ring gives descriptors of the socket's own UMEM.
+        let count = unsafe { self.receive.consume(&mut self.batch[..]) };
+        self.lent -= count;
+        for buffer in &self.batch[..count] {
+            // SAFETY: the kernel has handed this buffer over.
+            cpu::prefetch(unsafe { umem.region.data(buffer) }.contents());
+        }
+        for &buffer in &self.batch[..count] {
+            let mut first = buffer;
+            if let Some((head, latest)) = self.chain.take() {
+                // SAFETY: no frame has been made of `latest` yet, so its entry is ours.
+                unsafe { *umem.link(&latest) = buffer };
+                first = head;
+            }
+            if buffer.has_more_frames() {
+                self.chain = Some((first, buffer));
+            } else {
+                take(Frame(first));
+            }
+        }
+        count
+    }
+
+    /// Lends the kernel as many free buffers as the fill ring takes.
+    #[inline]
+    pub fn refill(&mut self, free: &mut FreeFrames) {
+        let count = self.wanted().min(free.len);
+        // SAFETY: these buffers are free, and leave the stack as they enter the ring.
+        let taken = unsafe { self.fill.produce(&free.slots[free.len - count..free.len]) };
+        free.len -= taken;
+        self.lent += taken;
+        if self.fill.needs_wakeup() {
+            // Only the side effect is wanted: a zero-copy driver looks at the ring again.
+            let _ = recv(self.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+        }
+    }
+
+    /// How many buffers the rings have room for.
+    #[inline]
+    pub fn wanted(&self) -> usize {
+        RECEIVE_RING - self.lent
+    }
+
+    /// How many buffers the kernel has.
+    pub fn lent(&self) -> usize {
+        self.lent
+    }
+
+    /// Frames that the kernel could not hand over, for want of a buffer or of room in the ring.
+    pub fn overruns(&self) -> u64 {
+        let statistics = self.receive.fd().xdp_statistics().unwrap_or_default();
+        statistics.rx_dropped() + statistics.rx_ring_full()
+    }
+}
+
+impl AsRawFd for Receiver {
+    fn as_raw_fd(&self) -> RawFd {
+        self.receive.fd().as_raw_fd()
+    }
+}
+
+/// The transmit ring of one queue, and the completion ring that gives its buffers back.
+pub struct Transmitter {
+    transmit: TxQueue,
+    completions: CompQueue,
+    zero_copy: bool,
+    staged: Vec<FrameDesc>,
+    /// In the ring when it was last looked at.
+    waiting: usize,
+    lent: usize,
+}
+
+impl Transmitter {
+    /// Whether the kernel really bound the socket in zero-copy mode.
+    pub fn is_zero_copy(&self) -> bool {
+        self.zero_copy
+    }
+
+    /// How many more buffers [`Transmitter::stage`] takes.
+    #[inline]
+    pub fn room(&self) -> usize {
+        TRANSMIT_RING.saturating_sub(self.waiting + self.staged.len())
+    }
+
+    /// Adds a frame to the next [`Transmitter::flush`].
+    #[inline]
+    pub fn stage(&mut self, frame: Frame, umem: &Umem) {
+        if frame.0.has_more_frames() {
+            self.staged.extend(umem.chain(&frame));
+        } else {
+            self.staged.push(frame.0);
+        }
+    }
+
+    /// Sends what is staged or still waits, and frees what was sent. Returns how many frames the
+    /// driver dropped.
+    pub fn flush(&mut self, free: &mut FreeFrames) -> u64 {
+        // SAFETY: the buffers came from frames that were given up, and are forgotten here.
+        let submitted = unsafe { self.transmit.produce(&self.staged) };
+        self.staged.drain(..submitted);
+        self.waiting += submitted;
+        self.lent += submitted;
+        let mut dropped = 0;
+        // In copy mode one call sends only part of the ring, and stops at a dropped frame.
+        while self.waiting > 0 {
+            // xsk-rs's own wake-up would hide the error.
+            if self.transmit.needs_wakeup() {
+                let socket = self.transmit.fd().as_raw_fd();
+                dropped +=
+                    u64::from(send(socket, &[], MsgFlags::MSG_DONTWAIT) == Err(Errno::EBUSY));
+            }
+            let before = self.waiting;
+            self.waiting = TRANSMIT_RING - self.transmit.nb_free_exact() as usize;
+            if self.zero_copy || self.waiting == before {
+                break;
+            }
+        }
+        if self.lent > 0 {
+            // SAFETY: the ring gives descriptors of the socket's own UMEM.
+            let completed = unsafe { self.completions.consume(&mut free.slots[free.len..]) };
+            free.len += completed;
+            self.lent -= completed;
+        }
+        dropped
+    }
+
+    /// Whether frames wait in the ring, so that `flush` must be called again.
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        self.waiting > 0
+    }
+
+    /// How many buffers the kernel has.
+    pub fn lent(&self) -> usize {
+        self.lent
+    }
+}
