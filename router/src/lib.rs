@@ -3,6 +3,7 @@
 
 pub mod cli;
 pub mod config;
+pub mod host;
 pub mod lab;
 pub mod logging;
 pub mod plot;

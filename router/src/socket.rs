@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
 
 pub use client::{Client, Trace};
+pub use listener::check;
 pub use server::Server;
 
 use crate::protocol::{Request, Response, TraceRecord};

@@ -65,6 +65,14 @@ pub fn listen(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketF
     Ok((socket.into(), file))
 }
 
+/// Fails as [`listen`] would on an unknown group or a path that is taken, but changes nothing.
+pub fn check(path: &Path, group: Option<&str>) -> Result<()> {
+    group.map(group_id).transpose()?;
+    let address = SockAddr::unix(path)
+        .with_context(|| format!("the socket's path {} is too long", path.display()))?;
+    is_stale(path, &address).map(drop)
+}
+
 fn group_id(name: &str) -> Result<u32> {
     match Group::from_name(name) {
         Ok(Some(group)) => Ok(group.gid.as_raw()),

@@ -1,0 +1,73 @@
+//! `weir doctor`
+
+use std::io::{self, Write};
+use std::net::TcpListener;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use crate::config::Config;
+use crate::host::{self, Finding, Severity};
+use crate::{socket, text};
+
+const EXAMPLES: &str = "\
+It changes nothing, and exits non-zero only if `weir run` would fail.
+
+Examples:
+  sudo weir doctor
+  sudo weir doctor /etc/weir/weir.toml";
+
+/// Check this machine, and say how to mend what is wrong
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The config to check for; without one, every Ethernet interface is looked at
+    config: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let findings = match &args.config {
+        Some(path) => {
+            let config = Config::load(path)?;
+            [host::preflight(&config), listeners(&config)].concat()
+        }
+        None => host::survey()?,
+    };
+    let mut out = io::stdout().lock();
+    for finding in &findings {
+        let label = match finding.severity {
+            Severity::Fine => "ok",
+            Severity::Note => "note",
+            Severity::Warning => "warning",
+            Severity::Fatal => "FAIL",
+        };
+        writeln!(out, "{label:8} {}", text::printable(&finding.what))?;
+        if let Some(remedy) = &finding.remedy {
+            writeln!(out, "{:8}   fix: {}", "", text::printable(remedy))?;
+        }
+    }
+    let fatal = |finding: &Finding| finding.severity == Severity::Fatal;
+    ensure!(
+        !findings.iter().any(fatal),
+        "`weir run` would not start; mend what is marked FAIL"
+    );
+    Ok(())
+}
+
+/// What `run` finds out by binding its sockets.
+fn listeners(config: &Config) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    if let Err(error) = socket::check(&config.socket, config.socket_group.as_deref()) {
+        findings.push(Finding::refusal(&error));
+    }
+    if let Some(address) = config.metrics
+        && let Err(error) = TcpListener::bind(address)
+    {
+        findings.push(Finding::new(
+            Severity::Fatal,
+            format!("metrics cannot be served on {address}: {error}"),
+            "set `metrics` to a free port on one of this machine's addresses",
+        ));
+    }
+    findings
+}

@@ -1,0 +1,25 @@
+//! Everything that weir asks of the machine or changes in it.
+//!
+//! What belongs to a network namespace is read through netlink, because a process that entered one
+//! with `setns` still sees the `/sys` of the namespace it came from.
+
+pub mod cpus;
+mod driver;
+mod ethtool;
+mod finding;
+mod firewall;
+mod link;
+mod neighbours;
+mod netlink;
+mod preflight;
+mod prepare;
+mod privileges;
+mod watcher;
+
+pub use driver::{Driver, XdpSupport, driver};
+pub use finding::{Finding, Severity};
+pub use link::{Interface, interface, local_addresses};
+pub use preflight::{NO_NATIVE_XDP_REMEDY, admit, preflight, survey};
+pub use prepare::{Prepared, prepare};
+pub use privileges::{drop_privileges, locked_memory};
+pub use watcher::Watcher;

@@ -1,0 +1,189 @@
+//! Network interfaces and their addresses.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
+
+use super::ethtool;
+use super::netlink::Netlink;
+
+/// A network interface as it was when asked about.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interface {
+    pub name: String,
+    pub index: u32,
+    pub mac: [u8; 6],
+    pub mtu: u32,
+    /// Switched on, and with a carrier.
+    pub up: bool,
+    /// Switched on, with a carrier or without.
+    pub enabled: bool,
+    /// Receive queues in use. A driver may change their number when a program is attached.
+    pub rx_queues: u32,
+    pub(super) ethernet: bool,
+    /// The type of a virtual device, as `ip link add` names it.
+    pub(super) kind: Option<String>,
+    /// The device under this one, or a veth's peer.
+    pub(super) lower: Option<u32>,
+    /// The namespace of `lower`, if it is another one.
+    pub(super) lower_namespace: Option<i32>,
+    /// The bridge, bond or VRF that this one is part of.
+    pub(super) controller: Option<u32>,
+    /// The most segments that the stack may hand it as one packet.
+    pub(super) gso_segments: u32,
+    /// Its hardware under `/sys/bus`, which is the same in every namespace.
+    device: Option<PathBuf>,
+}
+
+impl Interface {
+    fn from_message(message: RouteNetlinkMessage) -> Option<Self> {
+        let RouteNetlinkMessage::NewLink(link) = message else {
+            return None;
+        };
+        let flags = link.header.flags;
+        let mut interface = Self {
+            index: link.header.index,
+            up: flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+            enabled: flags.contains(LinkFlags::Up),
+            ethernet: link.header.link_layer_type == LinkLayerType::Ether,
+            ..Self::default()
+        };
+        let (mut bus, mut device) = (None, None);
+        for attribute in link.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => interface.name = name,
+                LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
+                LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+                LinkAttribute::Link(index) => interface.lower = Some(index),
+                LinkAttribute::LinkNetNsId(id) => interface.lower_namespace = Some(id),
+                LinkAttribute::Controller(index) => interface.controller = Some(index),
+                LinkAttribute::GsoMaxSegs(segments) => interface.gso_segments = segments,
+                LinkAttribute::ParentDevBusName(name) => bus = Some(name),
+                LinkAttribute::ParentDevName(name) => device = Some(name),
+                LinkAttribute::LinkInfo(details) => {
+                    interface.kind = details.iter().find_map(|detail| match detail {
+                        LinkInfo::Kind(kind) => Some(kind.to_string()),
+                        _ => None,
+                    });
+                }
+                _ => {}
+            }
+        }
+        interface.device = bus
+            .zip(device)
+            .map(|(bus, device)| Path::new("/sys/bus").join(bus).join("devices").join(device));
+        Some(interface)
+    }
+
+    /// The link's own count is of the queues allocated, which may be many more than those in use.
+    fn with_queues(mut self) -> Self {
+        self.rx_queues = ethtool::receive_queues(self.index).unwrap_or(1);
+        self
+    }
+
+    pub(super) fn is_veth(&self) -> bool {
+        self.kind.as_deref() == Some("veth")
+    }
+
+    /// The other end of a veth, in whichever namespace it is.
+    pub(super) fn peer(&self) -> Option<Self> {
+        let mut request = LinkMessage::default();
+        request.header.index = self.lower?;
+        request
+            .attributes
+            .extend(self.lower_namespace.map(LinkAttribute::IfNetnsId));
+        get(request).ok()?
+    }
+
+    /// Finds a file of the hardware in sysfs. A virtio device's are with the PCI device above it.
+    pub(super) fn device_file(&self, name: &str) -> Option<PathBuf> {
+        let device = self.device.as_ref()?.canonicalize().ok()?;
+        let mut files = device.ancestors().map(|folder| folder.join(name));
+        files.find(|file| file.exists())
+    }
+}
+
+/// Looks an interface up by its name or one of its alternative names.
+pub fn interface(name: &str) -> Result<Option<Interface>> {
+    let mut request = LinkMessage::default();
+    request.attributes.push(LinkAttribute::IfName(name.into()));
+    let found = get(request).with_context(|| format!("cannot look up the interface {name}"))?;
+    Ok(found.map(Interface::with_queues))
+}
+
+pub(super) fn interfaces() -> Result<Vec<Interface>> {
+    let request = RouteNetlinkMessage::GetLink(LinkMessage::default());
+    let links = Netlink::route()?.dump(request);
+    let links = links.context("cannot list the interfaces")?.into_iter();
+    Ok(links
+        .filter_map(Interface::from_message)
+        .map(Interface::with_queues)
+        .collect())
+}
+
+fn get(request: LinkMessage) -> io::Result<Option<Interface>> {
+    match Netlink::route()?.request(RouteNetlinkMessage::GetLink(request)) {
+        Ok(answers) => Ok(answers.into_iter().find_map(Interface::from_message)),
+        // The second is the answer to a name too long to exist.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ERANGE)) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// One of this machine's addresses.
+pub(super) struct Address {
+    pub interface: u32,
+    pub local: IpAddr,
+    broadcasts: Vec<Ipv4Addr>,
+}
+
+impl Address {
+    fn from_message(message: RouteNetlinkMessage) -> Option<Self> {
+        let RouteNetlinkMessage::NewAddress(message) = message else {
+            return None;
+        };
+        let (mut local, mut network, mut broadcasts) = (None, None, Vec::new());
+        for attribute in message.attributes {
+            match attribute {
+                AddressAttribute::Local(address) => local = Some(address),
+                // On a point-to-point link this is the far end.
+                AddressAttribute::Address(address) => network = Some(address),
+                AddressAttribute::Broadcast(address) => broadcasts.push(address),
+                _ => {}
+            }
+        }
+        // A /31 has no broadcast address (RFC 3021).
+        if let (Some(IpAddr::V4(network)), prefix @ ..31) = (network, message.header.prefix_len) {
+            broadcasts.push(network | Ipv4Addr::from_bits(u32::MAX >> prefix));
+        }
+        Some(Self {
+            interface: message.header.index,
+            local: local.or(network)?,
+            broadcasts,
+        })
+    }
+}
+
+pub(super) fn addresses() -> Result<Vec<Address>> {
+    let request = RouteNetlinkMessage::GetAddress(AddressMessage::default());
+    let addresses = Netlink::route()?.dump(request);
+    let addresses = addresses.context("cannot list the addresses")?.into_iter();
+    Ok(addresses.filter_map(Address::from_message).collect())
+}
+
+/// This machine's addresses and the IPv4 broadcast addresses of its networks, sorted.
+pub fn local_addresses() -> Result<Vec<IpAddr>> {
+    let mut all = Vec::new();
+    for address in addresses()? {
+        all.push(address.local);
+        all.extend(address.broadcasts.into_iter().map(IpAddr::V4));
+    }
+    all.sort_unstable();
+    all.dedup();
+    Ok(all)
+}

@@ -1,0 +1,112 @@
+//! The checks that `weir run` makes before it starts, and `weir doctor` prints. They change nothing.
+
+mod forwarding;
+mod machine;
+mod port;
+mod routing;
+
+use anyhow::{Result, ensure};
+
+use super::finding::{Finding, Severity};
+use super::link::{self, Interface};
+use super::{firewall, privileges};
+use crate::config::{Config, Mode};
+
+pub(super) use machine::kernel_version;
+pub use port::NO_NATIVE_XDP_REMEDY;
+
+/// Checks that this machine can run a config.
+pub fn preflight(config: &Config) -> Vec<Finding> {
+    let mut findings = machine::basics();
+    let ports = ports(config, &mut findings);
+    findings.extend(config.dataplane.memory.map(privileges::locked_memory));
+    findings.extend(machine::workers(&config.dataplane.cpus, &ports));
+    for interface in &ports {
+        findings.extend(port::findings(interface, config.mode, &config.dataplane));
+    }
+    findings.extend(port::unequal_mtus(&ports).filter(|_| config.mode == Mode::Bridge));
+    findings.extend(forwarding_path(config));
+    findings
+}
+
+/// Checks the machine with no config to go by, as if each Ethernet interface were a router's port.
+/// What would be fatal for one choice of ports or mode is only a warning.
+pub fn survey() -> Result<Vec<Finding>> {
+    let mut ports = link::interfaces()?;
+    ports.retain(|interface| interface.ethernet);
+    let mut findings = machine::workers(&[], &ports);
+    for interface in &ports {
+        findings.extend(port::findings(interface, Mode::Router, &Default::default()));
+    }
+    findings.extend(path(&ports, Mode::Router, false));
+    for finding in &mut findings {
+        finding.severity = finding.severity.min(Severity::Warning);
+    }
+    Ok([machine::basics(), findings].concat())
+}
+
+/// Fails with the fatal findings, one to a line, or else logs the others.
+pub fn admit(findings: &[Finding]) -> Result<()> {
+    let fatal: Vec<String> = findings
+        .iter()
+        .filter(|finding| finding.severity == Severity::Fatal)
+        .map(Finding::to_string)
+        .collect();
+    ensure!(fatal.is_empty(), "{}", fatal.join("\n"));
+    for finding in findings {
+        match finding.severity {
+            Severity::Fine => log::debug!("{finding}"),
+            Severity::Note => log::info!("{finding}"),
+            Severity::Warning | Severity::Fatal => log::warn!("{finding}"),
+        }
+    }
+    Ok(())
+}
+
+/// Where the kernel would treat a packet otherwise than XDP does. This can change at any time.
+pub(super) fn forwarding_path(config: &Config) -> Vec<Finding> {
+    let ports = ports(config, &mut Vec::new());
+    // What is missing is reported elsewhere, and the rest would give a false picture.
+    if ports.len() < config.ports.len() {
+        return Vec::new();
+    }
+    path(&ports, config.mode, config.bypass_firewall)
+}
+
+fn path(ports: &[Interface], mode: Mode, bypass_firewall: bool) -> Vec<Finding> {
+    let mut checks = Vec::new();
+    match mode {
+        Mode::Bridge => checks.push(routing::addresses_on_a_bridge(ports)),
+        Mode::Router => {
+            checks.push(forwarding::switches(ports));
+            checks.push(Ok(forwarding::reverse_path_filter(ports)));
+            checks.push(routing::policy_rules());
+            // Without the right to read these, the finding about privileges says all there is.
+            if privileges::can_administer_network() {
+                checks.push(firewall::findings(ports, bypass_firewall));
+                checks.push(routing::ipsec(bypass_firewall));
+            }
+        }
+    }
+    checks.push(routing::stacked_devices(ports));
+    let made = |check: Result<_>| check.unwrap_or_else(|error| vec![Finding::unknown(&error)]);
+    checks.into_iter().flat_map(made).collect()
+}
+
+/// The ports that exist, and a finding for each that does not.
+fn ports(config: &Config, findings: &mut Vec<Finding>) -> Vec<Interface> {
+    let mut ports: Vec<Interface> = Vec::new();
+    for name in config.ports.iter().map(|port| &port.interface) {
+        match link::interface(name) {
+            Ok(Some(found)) if ports.contains(&found) => findings.push(Finding::new(
+                Severity::Fatal,
+                format!("two ports are names of the one interface {}", found.name),
+                "remove one of them",
+            )),
+            Ok(Some(found)) => ports.push(found),
+            Ok(None) => findings.push(port::missing(name)),
+            Err(error) => findings.push(Finding::unknown(&error)),
+        }
+    }
+    ports
+}

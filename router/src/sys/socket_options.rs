@@ -1,0 +1,59 @@
+//! The two socket options that no crate wraps.
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use nix::errno::Errno;
+use socket2::{Domain, Socket, Type};
+
+/// Returns a socket that receives nothing, but keeps an interface promiscuous until it is closed.
+pub fn promiscuous(index: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    let membership = libc::packet_mreq {
+        mr_ifindex: index.cast_signed(),
+        mr_type: libc::PACKET_MR_PROMISC as u16,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    };
+    // SAFETY: the pointer and the length are those of `membership`, which outlives the call.
+    Errno::result(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_ADD_MEMBERSHIP,
+            (&raw const membership).cast(),
+            size_of_val(&membership) as libc::socklen_t,
+        )
+    })?;
+    Ok(socket)
+}
+
+/// What legacy iptables can be asked about a table.
+#[derive(Clone, Copy)]
+pub enum TableQuery {
+    Info = 64,
+    Entries = 65,
+}
+
+/// Asks legacy iptables or ip6tables. `buffer` holds the question and receives the answer.
+pub fn query_iptables(ipv6: bool, query: TableQuery, buffer: &mut [u8]) -> io::Result<()> {
+    let (domain, level) = if ipv6 {
+        (Domain::IPV6, libc::IPPROTO_IPV6)
+    } else {
+        (Domain::IPV4, libc::IPPROTO_IP)
+    };
+    let socket = Socket::new(domain, Type::DGRAM, None)?;
+    let mut length = libc::socklen_t::try_from(buffer.len()).map_err(io::Error::other)?;
+    // SAFETY: both queries refuse a length other than their answer's, and follow no pointer in the
+    // question, so the kernel touches only the `length` bytes of `buffer`.
+    Errno::result(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            level,
+            query as libc::c_int,
+            buffer.as_mut_ptr().cast(),
+            &raw mut length,
+        )
+    })?;
+    Ok(())
+}
