@@ -1,4 +1,6 @@
 //! Tests of the real binary.
 
+mod guest;
+mod install;
 pub mod support;
 mod topology;

@@ -1,6 +1,7 @@
 //! The command line: one module for each verb.
 
 mod client;
+mod generate;
 mod reload;
 mod show;
 mod stats;
@@ -41,6 +42,7 @@ enum Command {
     Reload(reload::Args),
     Stats(stats::Args),
     Trace(trace::Args),
+    Generate(generate::Args),
 }
 
 impl Command {
@@ -50,6 +52,7 @@ impl Command {
             Self::Reload(args) => reload::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Trace(args) => trace::run(args),
+            Self::Generate(args) => generate::run(args),
         }
     }
 }

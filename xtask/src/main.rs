@@ -1,6 +1,7 @@
 //! `cargo xtask`: installs what a task needs, builds as the user, and runs as root.
 
 mod cargo;
+mod dist;
 mod ebpf;
 mod guest;
 mod packages;
@@ -62,6 +63,13 @@ enum Task {
         #[arg(long)]
         check: bool,
     },
+    /// Make the .deb and the crates, in target/dist
+    #[command(after_help = "Example:\n  cargo xtask dist --verify")]
+    Dist {
+        /// Install from git, from the crates and from the .deb, and pass TCP through each
+        #[arg(long)]
+        verify: bool,
+    },
     /// Run a command as root in a QEMU guest that has Debian's kernel and this machine's files
     #[command(after_help = "Example:\n  cargo xtask guest -- ip -brief link")]
     Guest(guest::Args),
@@ -101,6 +109,7 @@ fn run(Cli { profile, task }: Cli) -> Result<ExitCode> {
         Task::Bench { args } => tasks::bench(sh, &profile, &args)?,
         Task::Ebpf { check: false } => ebpf::rebuild(sh)?,
         Task::Ebpf { check: true } => ebpf::check(sh)?,
+        Task::Dist { verify } => dist::run(sh, &profile, verify)?,
         Task::Lint => tasks::lint(sh)?,
         Task::Guest(args) => return guest::run(sh, &args),
         Task::Launch {

@@ -86,6 +86,16 @@ pub const GUEST: &[Need] = &[
     need("zstd", &["zstd"]),
 ];
 
+/// To make the `.deb`.
+pub const PACKAGE: &[Need] = &[
+    need("dpkg-deb", &["dpkg"]),
+    need("dpkg-shlibdeps", &["dpkg-dev"]),
+    need("strip", &["binutils"]),
+];
+
+/// To install from git, and to start the packaged service.
+pub const SERVICE: &[Need] = &[need("git", &["git"]), need("systemd-analyze", &["systemd"])];
+
 /// Debian's compiler, which comes with a `core` for the BPF target.
 pub const DEBIAN_RUST: &[Need] = &[
     need("/usr/bin/rustc", &["rustc-web"]),

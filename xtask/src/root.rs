@@ -64,7 +64,6 @@ pub fn settings(sh: &Shell) -> Vec<OsString> {
         "CI",
         "CARGO_TARGET_DIR",
         "WEIR_REQUIRE_ROOT",
-        "WEIR_INSTALLED",
     ];
     let names: BTreeSet<_> = ours.chain(always.map(String::from)).collect();
     let setting = |name: String| {
