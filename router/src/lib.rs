@@ -6,6 +6,7 @@ pub mod config;
 pub mod host;
 pub mod lab;
 pub mod logging;
+pub mod metrics;
 pub mod plot;
 pub mod protocol;
 pub mod socket;

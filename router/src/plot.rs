@@ -41,6 +41,7 @@ pub struct Figure {
 #[derive(Clone, Debug)]
 pub struct Panel {
     title: String,
+    aside: String,
     x: Axis,
     y: Axis,
     series: Vec<Series>,
@@ -65,6 +66,7 @@ impl Panel {
     pub fn new(x: Axis, y: Axis) -> Self {
         Self {
             title: String::new(),
+            aside: String::new(),
             x,
             y,
             series: Vec::new(),
@@ -75,6 +77,12 @@ impl Panel {
     /// Puts a heading over the panel.
     pub fn title(mut self, title: impl Into<String>) -> Self {
         self.title = title.into();
+        self
+    }
+
+    /// Puts a few small words at the right of the heading, if there is room.
+    pub fn aside(mut self, aside: impl Into<String>) -> Self {
+        self.aside = aside.into();
         self
     }
 
@@ -150,11 +158,6 @@ impl Figure {
     pub fn size(mut self, width: u32, panel_height: u32) -> Self {
         self.size = Some((width, panel_height));
         self
-    }
-
-    /// The title.
-    pub fn name(&self) -> &str {
-        &self.title
     }
 
     /// An SVG document on a white ground. It has no ids and refers to nothing outside itself, so

@@ -29,6 +29,7 @@ pub fn draw<Backend: DrawingBackend>(
             let (across, turn) = match words.anchor {
                 Anchor::Start => (HPos::Left, FontTransform::None),
                 Anchor::Middle => (HPos::Center, FontTransform::None),
+                Anchor::End => (HPos::Right, FontTransform::None),
                 Anchor::Upright => (HPos::Center, FontTransform::Rotate270),
             };
             let style = font(words.size)

@@ -91,6 +91,7 @@ pub struct Words {
 pub enum Anchor {
     Start,
     Middle,
+    End,
     /// Centred, and running up the page.
     Upright,
 }
@@ -161,6 +162,23 @@ impl<'a> Layout<'a> {
                 colour: Colour::INK,
                 at,
                 anchor,
+            });
+        }
+    }
+
+    fn write_heading(&mut self, panel: &Panel, area: Area) {
+        let middle = area.top - 12.0;
+        self.write(&panel.title, (area.left, middle), Anchor::Start, area.width);
+        let text = printable(&panel.aside);
+        let width = text_width(&printable(&panel.title), LABEL_SIZE) + text_width(&text, TICK_SIZE);
+        if !text.is_empty() && width + 4.0 < area.width {
+            let at = (area.left + area.width, middle);
+            self.words.push(Words {
+                text,
+                size: TICK_SIZE,
+                colour: Colour::GREY,
+                at,
+                anchor: Anchor::End,
             });
         }
     }
@@ -242,7 +260,7 @@ impl<'a> Layout<'a> {
                     height,
                 };
                 let key = self.place_key(panel, &mut area);
-                self.write(&panel.title, (left, top - 12.0), Anchor::Start, area.width);
+                self.write_heading(panel, area);
                 if !one_quantity {
                     let at = (edge + 6.0, top + height / 2.0);
                     self.write(&panel.y.caption(), at, Anchor::Upright, height + 36.0);

@@ -40,6 +40,8 @@ const PALETTE: [(&str, Colour); 14] = [
 ];
 
 impl Colour {
+    /// How many the palette has.
+    pub const COUNT: usize = PALETTE.len();
     /// Nearly black: words, axes and reference lines.
     pub const INK: Self = Self::new(0x222222, Marker::Circle);
     /// For what should stay in the background.
