@@ -4,6 +4,11 @@
 
 #![forbid(unsafe_code)]
 
+mod aqm;
 pub mod ared;
+pub mod controller;
+pub mod egress;
+mod kinds;
 pub mod packet;
+pub mod settings;
 pub mod units;

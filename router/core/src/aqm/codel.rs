@@ -1,0 +1,78 @@
+//! CoDel, after section 5 of RFC 8289, recast as one verdict for each packet that leaves.
+//!
+//! Departure: a packet that has waited a whole interval beyond the target is dropped, not marked.
+
+use super::Action;
+use crate::units::Nanos;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Codel {
+    pub target: Nanos,
+    pub interval: Nanos,
+    /// Nothing is dropped that would leave no more than these bytes queued.
+    pub packet_size: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct State {
+    /// While waits are above the target: when that will have lasted an interval.
+    persistent_from: Option<Nanos>,
+    signalling: bool,
+    next_signal: Nanos,
+    /// Sets the pace of signals.
+    count: u32,
+    /// The count with which the latest run of signals began.
+    first_count: u32,
+}
+
+impl State {
+    /// The queue has emptied.
+    pub fn rest(&mut self) {
+        self.persistent_from = None;
+        self.signalling = false;
+    }
+}
+
+impl Codel {
+    /// `remaining` is the bytes still queued for the link, in all flows.
+    #[inline]
+    pub fn on_departure(
+        &self,
+        state: &mut State,
+        wait: Nanos,
+        remaining: u64,
+        now: Nanos,
+    ) -> Action {
+        if wait < self.target || remaining <= self.packet_size {
+            state.rest();
+            return Action::Pass;
+        }
+        let persistent_from = *state.persistent_from.get_or_insert(now + self.interval);
+        if now < persistent_from || (state.signalling && now < state.next_signal) {
+            return Action::Pass;
+        }
+        self.schedule_next(state, now);
+        if wait > self.target + self.interval {
+            Action::Drop
+        } else {
+            Action::Signal
+        }
+    }
+
+    fn schedule_next(&self, state: &mut State, now: Nanos) {
+        if state.signalling {
+            state.count = state.count.saturating_add(1);
+        } else {
+            // Soon after one run, the pace that it needed is the best guess for the next.
+            let recent = (now - state.next_signal).0 < 16 * self.interval.0;
+            let added = state.count - state.first_count;
+            state.count = if recent { added.max(1) } else { 1 };
+            state.first_count = state.count;
+            state.signalling = true;
+            state.next_signal = now;
+        }
+        // interval/√count, with 16 bits of fraction in the root. An interval is under 2³⁶ ns.
+        let root = (u64::from(state.count) << 32).isqrt();
+        state.next_signal += Nanos((self.interval.0 << 16) / root);
+    }
+}

@@ -1,0 +1,246 @@
+//! The control thread's half of a port: it checks settings, runs the adapter and builds tables.
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use crate::aqm::DropCurve;
+use crate::aqm::{Red, Rule};
+pub use crate::egress::Update;
+use crate::egress::{DropReason, Pace, Sample};
+use crate::kinds::{Design, Interval};
+use crate::settings::{
+    Blueprint, Kind, Limit, PortSettings, Resolved, Scheduler, SettingsError, Unit,
+};
+use crate::units::{Nanos, QueueSize};
+
+/// The papers' time between two steps of an adapter.
+pub(crate) const DEFAULT_INTERVAL: Nanos = Nanos::from_millis(500);
+
+/// Where an AQM stands. Queue lengths are in packets, and what a kind does not have is `None`.
+///
+/// Under a rate trace, lengths that were given as delays are those at the trace's mean rate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct AqmState {
+    /// The algorithm.
+    pub kind: Kind,
+    /// The queue that it aims for.
+    pub target: Option<f64>,
+    /// The time that the target's packets take.
+    pub target_delay: Option<Nanos>,
+    /// The curve's height.
+    pub p_max: Option<f64>,
+    /// The centre of the curve, for the kinds that move it.
+    pub virtual_target: Option<f64>,
+    /// The average's weight, per packet.
+    pub weight: Option<f64>,
+    /// The number of flows, given or estimated.
+    pub flows: Option<f64>,
+    /// The base round trip, given or estimated.
+    pub rtt: Option<Nanos>,
+    /// Whether the adapter skipped its last step because the link was idle.
+    pub holding: bool,
+}
+
+/// Makes the [`Update`]s for one [`Egress`](crate::egress::Egress).
+pub struct Controller {
+    blueprint: Blueprint,
+    rule: Rule,
+    entropy: u64,
+    previous: Option<Sample>,
+    holding: bool,
+}
+
+impl Controller {
+    /// Checks the settings and makes the first update.
+    ///
+    /// `entropy` keys the flow hash, and seeds the drops if the settings have no `seed`. It should
+    /// be secret on a real network.
+    pub fn new(
+        settings: &PortSettings,
+        entropy: u64,
+    ) -> Result<(Self, Box<Update>), SettingsError> {
+        let mut controller = Self {
+            blueprint: settings.blueprint()?,
+            rule: Rule::DropTail,
+            entropy,
+            previous: None,
+            holding: false,
+        };
+        let update = controller.rebuild();
+        Ok((controller, update))
+    }
+
+    /// Moves to new settings, or refuses them and changes nothing.
+    ///
+    /// While the kind stays the same, its adapter carries on, except from a key that was changed.
+    /// A rate trace plays on unless it differs from the one before.
+    pub fn reconfigure(&mut self, settings: &PortSettings) -> Result<Box<Update>, SettingsError> {
+        let mut next = settings.blueprint()?;
+        let (old, new) = (&self.resolved().settings, &mut next.resolved.settings);
+        if new.rate_trace == old.rate_trace {
+            new.rate_trace.clone_from(&old.rate_trace);
+        }
+        if let Design::Red(design) = &mut next.design
+            && new.aqm.kind == old.aqm.kind
+        {
+            let mut earlier = self.state();
+            earlier.p_max = earlier.p_max.filter(|_| new.aqm.p_max == old.aqm.p_max);
+            earlier.weight = earlier.weight.filter(|_| new.aqm.weight == old.aqm.weight);
+            design.variant.resume(&earlier);
+        }
+        self.blueprint = next;
+        self.holding = false;
+        Ok(self.rebuild())
+    }
+
+    /// The settings in force.
+    pub fn resolved(&self) -> &Resolved {
+        &self.blueprint.resolved
+    }
+
+    /// How often to call [`Controller::step`].
+    pub fn interval(&self) -> Nanos {
+        match (&self.rule, self.resolved().settings.aqm.interval) {
+            (Rule::Red(_), Some(interval)) => interval,
+            _ => DEFAULT_INTERVAL,
+        }
+    }
+
+    /// Runs the adapter on what has happened since the last sample. Gives an update if it moved.
+    pub fn step(&mut self, sample: &Sample) -> Option<Box<Update>> {
+        let seen = self.interval_until(sample)?;
+        self.previous = Some(*sample);
+        self.holding = seen.idle && self.resolved().settings.aqm.idle_hold == Some(true);
+        let before = self.state();
+        match &mut self.blueprint.design {
+            Design::Red(design) if !self.holding => design.variant.adapt(&seen),
+            _ => return None,
+        }
+        (self.state() != before).then(|| self.rebuild())
+    }
+
+    /// Where the AQM stands.
+    pub fn state(&self) -> AqmState {
+        let aqm = &self.resolved().settings.aqm;
+        let mut state = AqmState {
+            kind: aqm.kind.unwrap_or(Kind::DropTail),
+            target: None,
+            target_delay: None,
+            p_max: aqm.p_max,
+            virtual_target: None,
+            weight: aqm.weight,
+            flows: None,
+            rtt: None,
+            holding: self.holding,
+        };
+        let Some(link) = &self.blueprint.link else {
+            return state;
+        };
+        state.target = match &self.blueprint.design {
+            Design::DropTail => None,
+            Design::Codel(codel) => Some(link.packets(QueueSize::Time(codel.target))),
+            Design::Pie(pie) => Some(link.packets(QueueSize::Time(pie.target))),
+            Design::Red(design) => {
+                if let Some(sample) = self.previous.filter(|_| design.variant.needs_estimates()) {
+                    (state.flows, state.rtt) = (sample.traffic.flows(), sample.traffic.rtt);
+                }
+                design.variant.report(&mut state);
+                design.target
+            }
+        };
+        state.target_delay = state.target.map(|packets| link.time(packets));
+        state
+    }
+
+    /// The table that the worker reads, for the kinds that have one.
+    pub fn curve(&self) -> Option<&DropCurve> {
+        match &self.rule {
+            Rule::Red(red) => Some(&red.curve),
+            _ => None,
+        }
+    }
+
+    /// Everything in force, such as for a new `Egress` that takes over from an old one.
+    pub fn update(&self) -> Box<Update> {
+        let Resolved {
+            settings, limit, ..
+        } = self.resolved();
+        let (packets, bytes) = match *limit {
+            Limit::Packets(packets) => (packets, u64::MAX),
+            Limit::Bytes(bytes) => (u32::MAX, bytes.0),
+        };
+        Box::new(Update {
+            pace: match (&settings.rate_trace, settings.rate) {
+                (Some(trace), _) => Pace::Trace(Arc::clone(trace)),
+                (None, Some(rate)) => Pace::Constant(rate),
+                (None, None) => Pace::Unshaped,
+            },
+            framing: self.blueprint.framing,
+            quantum: self.blueprint.framing.charge(settings.mtu),
+            limit_packets: packets,
+            limit_bytes: bytes,
+            delay: self.resolved().delay,
+            flow_queueing: settings.scheduler == Some(Scheduler::Fq),
+            rule: self.rule.clone(),
+            ecn: settings.aqm.ecn == Some(true),
+            estimates: matches!(
+                &self.blueprint.design,
+                Design::Red(design) if design.variant.needs_estimates()
+            ),
+            // The drops can be watched from outside, so they must not give away the hash's key.
+            seed: (settings.aqm.seed).unwrap_or(self.entropy >> 32),
+            hash_key: self.entropy,
+        })
+    }
+
+    fn rebuild(&mut self) -> Box<Update> {
+        self.rule = match (&self.blueprint.design, &self.blueprint.link) {
+            (Design::Red(design), Some(link)) => {
+                let weight = self.state().weight.unwrap_or(design.weight);
+                Rule::Red(Red::new(design, weight, link))
+            }
+            (Design::Codel(codel), _) => Rule::Codel(*codel),
+            (Design::Pie(pie), _) => Rule::Pie(*pie),
+            _ => Rule::DropTail,
+        };
+        self.update()
+    }
+
+    /// `None` if no time has passed.
+    fn interval_until(&self, sample: &Sample) -> Option<Interval> {
+        let start = Sample::at_start(sample.started);
+        let previous = (self.previous.as_ref())
+            .filter(|previous| previous.started == sample.started)
+            .unwrap_or(&start);
+        let length = Some(sample.time - previous.time).filter(|&length| length > Nanos::ZERO)?;
+        let signals = |sample: &Sample| sample.marks + sample.drops(DropReason::Aqm);
+        let signals = signals(sample).saturating_sub(signals(previous));
+
+        let settings = &self.resolved().settings;
+        let counts_packets =
+            settings.aqm.unit == Some(Unit::Packets) && settings.scheduler != Some(Scheduler::Fq);
+        let mean = if counts_packets {
+            let area = (sample.backlog_integral).saturating_sub(previous.backlog_integral);
+            area as f64 / length.0 as f64
+        } else {
+            let wait = sample.bulk.mean_since(&previous.bulk);
+            sample.scale.map_or(0.0, |scale| scale.packets_in(wait))
+        };
+        Some(Interval {
+            length,
+            average: sample.average().unwrap_or(0.0),
+            mean,
+            signals,
+            idle: signals == 0 && (sample.idle - previous.idle).0 > length.0 / 10,
+            flows: sample.traffic.flows(),
+            rtt: sample.traffic.rtt,
+        })
+    }
+}
+
+impl fmt::Debug for Controller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Controller").field(&self.state()).finish()
+    }
+}

@@ -1,0 +1,395 @@
+//! The worker's half of a port: AQM, queue, shaper and delay line.
+//!
+//! It uses only integers, and neither allocates nor frees after [`Egress::new`].
+//!
+//! The queue runs on the link's own clock. A packet leaves it at the moment the link becomes free,
+//! even if the caller looks in later, so a late caller changes neither the rate nor the queue that
+//! the AQM sees.
+
+mod estimate;
+mod flows;
+mod framing;
+mod queue;
+mod sample;
+mod shaper;
+mod slab;
+
+use crate::aqm::Rule;
+use crate::units::Nanos;
+pub(crate) use framing::Framing;
+use queue::Queue;
+pub use sample::{DropReason, Event, Sample, Verdict};
+pub(crate) use shaper::Pace;
+use shaper::Shaper;
+use slab::List;
+
+/// Once frames have been waiting this long for the device, the device is the bottleneck. The
+/// backlog then stays in the queue, where the limit and the AQM apply to it.
+const DEVICE_PATIENCE: Nanos = Nanos::from_millis(5);
+/// With a delay line behind it the queue need not be served on the dot, which saves wake-ups.
+const MOST_SLACK: Nanos = Nanos::from_millis(1);
+
+/// Whoever owns the frames that an [`Egress`] holds handles to.
+pub trait Link<F> {
+    /// The frame from its Ethernet header on. It is asked for only to mark, sort or estimate.
+    fn headers<'a>(&'a mut self, frame: &'a mut F) -> &'a mut [u8];
+
+    /// The frame is due.
+    fn send(&mut self, frame: F);
+
+    /// The frame will never be sent.
+    fn discard(&mut self, frame: F, reason: DropReason);
+
+    /// Called once for each packet, as it leaves the queue or just before it is dropped from it.
+    fn observe(&mut self, _frame: &F, _event: Event) {}
+}
+
+/// All of a port's settings and tables, as a [`Controller`](crate::controller::Controller) makes them.
+#[derive(Debug)]
+pub struct Update {
+    pub(crate) pace: Pace,
+    pub(crate) framing: Framing,
+    /// What the link spends on a packet of full size, and what a flow may send in its turn.
+    pub(crate) quantum: u32,
+    pub(crate) limit_packets: u32,
+    pub(crate) limit_bytes: u64,
+    pub(crate) delay: Nanos,
+    pub(crate) flow_queueing: bool,
+    pub(crate) rule: Rule,
+    pub(crate) ecn: bool,
+    pub(crate) estimates: bool,
+    pub(crate) seed: u64,
+    pub(crate) hash_key: u64,
+}
+
+/// One port's way out. `F` is the caller's handle to a frame.
+///
+/// The times passed in must never go back.
+#[derive(Debug)]
+pub struct Egress<F> {
+    queue: Queue<F>,
+    shaper: Shaper,
+    line: List,
+    /// Frames that have entered the delay line, and of those the ones sent and the ones flushed.
+    departed: u64,
+    sent_packets: u64,
+    flushed: u64,
+    sent_bytes: u64,
+    /// The deadline that `advance` last gave.
+    deadline: Nanos,
+    /// Since when the budget has been too small for the frames that are due.
+    overdue_since: Option<Nanos>,
+    /// Whether the device sets the pace, so that frames leave the queue only in `advance`.
+    blocked: bool,
+    started: Nanos,
+}
+
+impl<F> Egress<F> {
+    /// A port with room for `capacity` frames, in its queue and its delay line together.
+    pub fn new(capacity: usize, update: Box<Update>, now: Nanos) -> Self {
+        let mut egress = Self {
+            shaper: Shaper::new(&update.pace, now),
+            queue: Queue::new(capacity, *update, now),
+            line: List::EMPTY,
+            departed: 0,
+            sent_packets: 0,
+            flushed: 0,
+            sent_bytes: 0,
+            deadline: Nanos::MAX,
+            overdue_since: None,
+            blocked: false,
+            started: now,
+        };
+        egress.rejoin_trace();
+        egress
+    }
+
+    /// Takes a frame of `size` IP bytes, or drops it. Call [`Egress::advance`] after each batch.
+    #[inline]
+    pub fn enqueue(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
+        if self.shaper.free_at() <= now && !self.blocked {
+            return self.enqueue_at_free_link(frame, size, now, link);
+        }
+        self.queue.admit(frame, size, now, link);
+    }
+
+    #[inline(never)]
+    fn enqueue_at_free_link(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
+        if self.queue.backlog.packets > 0 {
+            self.catch_up(now, link);
+        }
+        if matches!(self.queue.plan.pace, Pace::Unshaped) {
+            return self.pass_through(frame, size, now, link);
+        }
+        if self.queue.backlog.packets == 0 {
+            self.resume(now);
+        }
+        self.queue.admit(frame, size, now, link);
+        if self.shaper.free_at() <= now {
+            self.serve(now, link);
+        }
+    }
+
+    /// An unshaped port's frames skip the queue for as long as the device keeps up.
+    #[inline]
+    fn pass_through(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
+        if self.queue.slab.is_full() {
+            return (self.queue).reject(frame, size, now, now, DropReason::NoRoom, link);
+        }
+        let event = Event {
+            time: now,
+            size,
+            backlog: 0,
+            delay: Nanos::ZERO,
+            verdict: Verdict::Sent,
+        };
+        link.observe(&frame, event);
+        (self.queue.slab).insert(&mut self.line, frame, size, now, false);
+        self.departed += 1;
+    }
+
+    /// Sends at most `budget` of the frames that are due, and says when to call again.
+    ///
+    /// A time that is not after `now` means that the budget ran out.
+    #[inline]
+    pub fn advance(&mut self, now: Nanos, budget: usize, link: &mut impl Link<F>) -> Option<Nanos> {
+        if self.is_serving_due(now) && !self.blocked {
+            self.catch_up(now, link);
+        }
+        let budget = self.release(now, budget, link);
+        if self.blocked || self.overdue_since.is_some() || self.line_due() <= now {
+            self.follow_device(now, budget, link);
+        }
+        self.deadline = self.line_due();
+        if self.queue.backlog.packets > 0 {
+            let slack = self.queue.plan.delay.min(MOST_SLACK);
+            self.deadline = self.deadline.min(self.shaper.free_at() + slack);
+        }
+        (self.deadline != Nanos::MAX).then_some(self.deadline)
+    }
+
+    /// Takes up new settings and tables, and leaves the old ones in `update` to be freed elsewhere.
+    ///
+    /// No frame is lost or reordered. A new delay also applies to the frames in the delay line.
+    /// Call [`Egress::advance`] afterwards, since the deadline may have moved.
+    pub fn apply(&mut self, update: &mut Update, now: Nanos) {
+        self.queue.replan(update);
+        let plan = &self.queue.plan;
+        if plan.pace.is_same(&update.pace) {
+            self.follow_trace();
+        } else {
+            self.shaper.change_pace(&plan.pace, plan.quantum, now);
+            self.rejoin_trace();
+        }
+    }
+
+    /// Discards every frame that it holds.
+    pub fn flush(&mut self, link: &mut impl Link<F>, reason: DropReason) {
+        while let Some(index) = self.queue.slab.pop(&mut self.line) {
+            if let Some(frame) = self.queue.slab.free(index) {
+                self.flushed += 1;
+                self.queue.ledger.dropped[reason as usize] += 1;
+                link.discard(frame, reason);
+            }
+        }
+        self.queue.flush(reason, link);
+        self.deadline = Nanos::MAX;
+        self.overdue_since = None;
+        self.blocked = false;
+    }
+
+    /// The frames in the queue and the delay line.
+    #[inline]
+    pub fn held(&self) -> usize {
+        self.queue.backlog.packets as usize + self.in_delay_line() as usize
+    }
+
+    /// Reads the counters and the AQM's state. It changes nothing.
+    pub fn sample(&self, now: Nanos) -> Sample {
+        let Queue {
+            plan,
+            ledger,
+            memory,
+            ..
+        } = &self.queue;
+        let mut backlog = self.queue.backlog;
+        // Departures that are due but not yet made will be entered at their own times.
+        backlog.age(match self.blocked {
+            true => now,
+            false => now.min(self.shaper.free_at()),
+        });
+        let idle = match backlog.packets {
+            0 => self.shaper.idle_before(now),
+            _ => Nanos::ZERO,
+        };
+        let mut sample = Sample {
+            time: now,
+            arrivals: self.sent_packets + ledger.dropped.iter().sum::<u64>() + self.held() as u64,
+            sent_packets: self.sent_packets,
+            sent_bytes: self.sent_bytes,
+            marks: ledger.marks,
+            backlog_packets: backlog.packets,
+            backlog_bytes: backlog.bytes,
+            in_delay_line: self.in_delay_line(),
+            backlog_integral: backlog.integral,
+            backlog_squared_integral: backlog.squared_integral,
+            idle: self.shaper.idle() + idle,
+            rate: match &plan.pace {
+                Pace::Unshaped => None,
+                Pace::Constant(rate) => Some(*rate),
+                Pace::Trace(trace) => Some(trace.rate_at(self.shaper.played(now))),
+            },
+            dropped: ledger.dropped,
+            bulk: ledger.bulk,
+            traffic: ledger.estimator.traffic(now),
+            ..Sample::at_start(self.started)
+        };
+        let mut memory = *memory;
+        match &plan.rule {
+            Rule::Red(red) => {
+                red.rest(&mut memory.red, idle);
+                sample.red = Some(memory.red);
+                sample.probability = Some(red.probability(memory.red));
+                sample.scale = Some(red.scale);
+            }
+            Rule::Pie(pie) if !plan.flow_queueing => {
+                pie.update_until(&mut memory.pie, now);
+                sample.probability = Some(memory.pie.probability());
+            }
+            _ => {}
+        }
+        sample
+    }
+
+    #[inline]
+    fn in_delay_line(&self) -> u32 {
+        (self.departed - self.sent_packets - self.flushed) as u32
+    }
+
+    #[inline]
+    fn is_serving_due(&self, now: Nanos) -> bool {
+        self.shaper.free_at() <= now && self.queue.backlog.packets > 0
+    }
+
+    /// When the first frame in the delay line is due.
+    #[inline]
+    fn line_due(&self) -> Nanos {
+        let first = self.queue.slab.first(self.line);
+        first.map_or(Nanos::MAX, |slot| slot.since + self.queue.plan.delay)
+    }
+
+    /// Makes every departure up to `now`, each at its own time.
+    #[inline(never)]
+    fn catch_up(&mut self, now: Nanos, link: &mut impl Link<F>) {
+        if self.shaper.bound_lag(now) {
+            self.rejoin_trace();
+        }
+        while self.shaper.free_at() <= now {
+            if !self.serve(self.shaper.free_at(), link) {
+                return self.shaper.ran_dry(now, now - self.deadline);
+            }
+        }
+        self.shaper.caught_up();
+    }
+
+    /// Moves one frame from the queue to the delay line, if there is one.
+    #[inline(always)]
+    fn serve(&mut self, at: Nanos, link: &mut impl Link<F>) -> bool {
+        let Some((index, charge)) = self.queue.dequeue(at, link) else {
+            return false;
+        };
+        self.queue.slab.append(&mut self.line, index);
+        self.departed += 1;
+        self.shaper.charge(charge);
+        if self.shaper.is_past_change() {
+            self.cross_trace_change();
+        }
+        true
+    }
+
+    #[inline]
+    fn resume(&mut self, now: Nanos) {
+        let idle = self.shaper.resume(now);
+        if let Rule::Red(red) = &self.queue.plan.rule {
+            red.rest(&mut self.queue.memory.red, idle);
+        }
+        if self.shaper.is_past_change() {
+            self.rejoin_trace();
+        }
+    }
+
+    /// Sends frames that are due, and gives what is left of the budget.
+    #[inline]
+    fn release(&mut self, now: Nanos, mut budget: usize, link: &mut impl Link<F>) -> usize {
+        let Some(latest) = now.0.checked_sub(self.queue.plan.delay.0) else {
+            return budget;
+        };
+        let slab = &mut self.queue.slab;
+        let (mut line, mut bytes, allowed) = (self.line, 0, budget);
+        while budget > 0
+            && slab.first(line).is_some_and(|slot| slot.since.0 <= latest)
+            && let Some(index) = slab.pop(&mut line)
+        {
+            bytes += u64::from(slab.slot(index).size);
+            budget -= 1;
+            if let Some(frame) = slab.free(index) {
+                link.send(frame);
+            }
+        }
+        self.line = line;
+        self.sent_bytes += bytes;
+        self.sent_packets += (allowed - budget) as u64;
+        budget
+    }
+
+    /// Lets frames out of the queue only as fast as the device takes them, while it is behind.
+    #[cold]
+    fn follow_device(&mut self, now: Nanos, mut budget: usize, link: &mut impl Link<F>) {
+        if self.line_due() <= now {
+            // A shaped port is given time, since making up for a stall also outruns the budget.
+            let since = *self.overdue_since.get_or_insert(now);
+            self.blocked |=
+                now - since > DEVICE_PATIENCE || matches!(self.queue.plan.pace, Pace::Unshaped);
+            return;
+        }
+        self.overdue_since = None;
+        if self.blocked {
+            if self.shaper.bound_lag(now) {
+                self.rejoin_trace();
+            }
+            let allowed = budget;
+            while budget > 0 && self.is_serving_due(now) && self.serve(now, link) {
+                budget -= 1;
+            }
+            self.release(now, allowed, link);
+            self.blocked = self.is_serving_due(now);
+        }
+    }
+
+    #[cold]
+    fn cross_trace_change(&mut self) {
+        if let Pace::Trace(trace) = &self.queue.plan.pace {
+            self.shaper.cross(trace);
+            self.follow_trace();
+        }
+    }
+
+    #[cold]
+    fn rejoin_trace(&mut self) {
+        if let Pace::Trace(trace) = &self.queue.plan.pace {
+            self.shaper.rejoin(trace);
+            self.follow_trace();
+        }
+    }
+
+    fn follow_trace(&mut self) {
+        if let Update {
+            pace: Pace::Trace(trace),
+            rule: Rule::Red(red),
+            ..
+        } = &mut self.queue.plan
+        {
+            red.follow(trace.outlook(self.shaper.played(self.shaper.free_at())));
+        }
+    }
+}

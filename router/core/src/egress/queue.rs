@@ -1,0 +1,368 @@
+//! The queue: its limit, its scheduler, and what is done about the AQM's verdicts.
+
+use strum::EnumCount;
+
+use super::estimate::Estimator;
+use super::flows::{FlowId, Flows};
+use super::sample::{Backlog, Waits};
+use super::slab::{Index, List, Slab};
+use super::{DropReason, Event, Link, Update, Verdict};
+use crate::aqm::{Action, Memory, Rule};
+use crate::packet::Packet;
+use crate::units::Nanos;
+
+#[derive(Debug)]
+pub(super) struct Queue<F> {
+    pub plan: Update,
+    /// The delay line keeps its frames here too.
+    pub slab: Slab<F>,
+    pub backlog: Backlog,
+    /// The single queue's AQM. With flow queueing, only the average that an adapter reads.
+    pub memory: Memory,
+    pub ledger: Ledger,
+    /// With flow queueing this holds only frames from before the switch, which leave first.
+    fifo: List,
+    flows: Flows,
+    random: fastrand::Rng,
+}
+
+/// Takes note of what becomes of each packet.
+#[derive(Debug)]
+pub(super) struct Ledger {
+    pub marks: u64,
+    pub dropped: [u64; DropReason::COUNT],
+    pub bulk: Waits,
+    pub estimator: Estimator,
+}
+
+impl Ledger {
+    /// Marks a frame if it is ECN-capable.
+    fn mark(&mut self, headers: &mut [u8]) -> bool {
+        let marked = Packet::parse(headers).is_some_and(|packet| packet.mark(headers));
+        self.marks += u64::from(marked);
+        marked
+    }
+
+    #[inline]
+    fn record<F>(&mut self, plan: &Update, frame: &mut F, event: Event, link: &mut impl Link<F>) {
+        if plan.estimates {
+            std::hint::cold_path();
+            (self.estimator).outcome(
+                link.headers(frame),
+                event.verdict,
+                plan.hash_key,
+                event.time,
+            );
+        }
+        link.observe(frame, event);
+    }
+}
+
+impl<F> Queue<F> {
+    pub fn new(capacity: usize, plan: Update, now: Nanos) -> Self {
+        Self {
+            slab: Slab::new(capacity),
+            backlog: Backlog::empty(now),
+            memory: Memory::default(),
+            ledger: Ledger {
+                marks: 0,
+                dropped: [0; DropReason::COUNT],
+                bulk: Waits::default(),
+                estimator: Estimator::new(),
+            },
+            fifo: List::EMPTY,
+            flows: Flows::new(),
+            random: fastrand::Rng::with_seed(plan.seed),
+            plan,
+        }
+    }
+
+    /// Swaps the plan for `other`.
+    pub fn replan(&mut self, other: &mut Update) {
+        std::mem::swap(&mut self.plan, other);
+        if self.plan.seed != other.seed {
+            self.random.seed(self.plan.seed);
+        }
+        // Frames that are queued were sorted by this key.
+        self.plan.hash_key = other.hash_key;
+        if std::mem::discriminant(&self.plan.rule) != std::mem::discriminant(&other.rule) {
+            self.memory = Memory::default();
+            (self.flows.memories()).for_each(|memory| *memory = Memory::default());
+        }
+        if other.flow_queueing && !self.plan.flow_queueing {
+            self.merge_flows();
+        }
+    }
+
+    /// Moves every flow's frames to the single queue, in the order in which they would have left.
+    fn merge_flows(&mut self) {
+        while let Some((id, _)) = self.flows.next(self.plan.quantum) {
+            if let Some((index, size)) = self.pop_flow(id) {
+                self.flows.queue(id).deficit -= i64::from(self.plan.framing.charge(size));
+                self.slab.append(&mut self.fifo, index);
+            }
+        }
+    }
+
+    /// Queues a frame or drops it.
+    #[inline(always)]
+    pub fn admit(&mut self, mut frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
+        if self.plan.estimates {
+            std::hint::cold_path();
+            (self.ledger.estimator).arrival(
+                link.headers(&mut frame),
+                size,
+                self.plan.hash_key,
+                now,
+            );
+        }
+        if self.plan.flow_queueing {
+            return self.admit_to_flow(frame, size, now, link);
+        }
+        let Backlog { packets, bytes, .. } = self.backlog;
+        let Memory { red, pie, .. } = &mut self.memory;
+        let action = match &self.plan.rule {
+            Rule::Red(rule) => rule.on_arrival(red, (packets, bytes), &mut self.random),
+            Rule::Pie(rule) => rule.on_arrival(pie, bytes, now, &mut self.random),
+            Rule::DropTail | Rule::Codel(_) => Action::Pass,
+        };
+        if let Some(reason) = self.lacks_room(size) {
+            return self.reject(frame, size, now, now, reason, link);
+        }
+        let marked = action != Action::Pass;
+        if marked && !self.mark(action, &mut frame, link) {
+            return self.reject(frame, size, now, now, DropReason::Aqm, link);
+        }
+        self.backlog.add(size, now);
+        self.slab.insert(&mut self.fifo, frame, size, now, marked);
+    }
+
+    #[inline]
+    fn admit_to_flow(&mut self, mut frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
+        let headers = link.headers(&mut frame);
+        let flow = Packet::parse(headers).map(|packet| packet.flow(headers));
+        let hash = flow.map_or(0, |flow| flow.hash_with(self.plan.hash_key));
+        let id = self.flows.join(hash, self.plan.quantum);
+
+        let mut marked = false;
+        if let Rule::Pie(rule) = &self.plan.rule {
+            let queue = self.flows.queue(id);
+            let action = rule.on_arrival(&mut queue.memory.pie, queue.bytes, now, &mut self.random);
+            marked = action != Action::Pass;
+            if marked && !self.mark(action, &mut frame, link) {
+                return self.reject(frame, size, now, now, DropReason::Aqm, link);
+            }
+        }
+        while let Some(reason) = self.lacks_room(size) {
+            let longest = self.flows.longest(id);
+            match self.pop_flow(longest) {
+                Some((index, _)) => {
+                    self.leave(index, now);
+                    self.evict(index, now, reason, link);
+                }
+                None => return self.reject(frame, size, now, now, reason, link),
+            }
+        }
+        self.backlog.add(size, now);
+        let queue = self.flows.queue(id);
+        queue.bytes += u64::from(size);
+        self.slab
+            .insert(&mut queue.frames, frame, size, now, marked);
+    }
+
+    #[inline]
+    fn lacks_room(&self, size: u32) -> Option<DropReason> {
+        // An empty queue takes any packet, or one larger than the limit could never pass.
+        let over_bytes = self.backlog.bytes + u64::from(size) > self.plan.limit_bytes;
+        if self.backlog.packets >= self.plan.limit_packets
+            || (over_bytes && self.backlog.packets > 0)
+        {
+            std::hint::cold_path();
+            Some(DropReason::QueueFull)
+        } else {
+            self.slab.is_full().then_some(DropReason::NoRoom)
+        }
+    }
+
+    /// Takes the next frame that the AQM lets through. Gives the bytes that the link spends on it.
+    #[inline(always)]
+    pub fn dequeue(&mut self, now: Nanos, link: &mut impl Link<F>) -> Option<(Index, u32)> {
+        while let Some(index) = self.slab.pop(&mut self.fifo) {
+            let (size, wait) = self.leave(index, now);
+            let Memory { codel, pie, .. } = &mut self.memory;
+            match &self.plan.rule {
+                Rule::Red(_) | Rule::DropTail => self.ledger.bulk.add(wait),
+                Rule::Pie(rule) => rule.on_departure(pie, wait, self.backlog.bytes, now),
+                Rule::Codel(rule) => {
+                    let action = rule.on_departure(codel, wait, self.backlog.bytes, now);
+                    if action != Action::Pass && !self.mark_or_evict(action, index, now, link) {
+                        continue;
+                    }
+                }
+            }
+            self.depart(index, wait, now, link);
+            return Some((index, self.plan.framing.charge(size)));
+        }
+        self.dequeue_from_flows(now, link)
+    }
+
+    #[inline]
+    fn dequeue_from_flows(&mut self, now: Nanos, link: &mut impl Link<F>) -> Option<(Index, u32)> {
+        loop {
+            let (id, sparse) = self.flows.next(self.plan.quantum)?;
+            let (index, _) = self.pop_flow(id)?;
+            let (size, wait) = self.leave(index, now);
+            let action = self.judge_in_flow(id, wait, now);
+            if action != Action::Pass && !self.mark_or_evict(action, index, now, link) {
+                continue;
+            }
+            if let Rule::Red(rule) = &self.plan.rule
+                && !sparse
+            {
+                rule.note_wait(&mut self.memory.red, wait);
+                self.ledger.bulk.add(wait);
+            }
+            self.depart(index, wait, now, link);
+            let charge = self.plan.framing.charge(size);
+            self.flows.queue(id).deficit -= i64::from(charge);
+            return Some((index, charge));
+        }
+    }
+
+    #[inline]
+    fn judge_in_flow(&mut self, id: FlowId, wait: Nanos, now: Nanos) -> Action {
+        let flows = self.flows.active();
+        let queue = self.flows.queue(id);
+        let Memory { red, codel, pie } = &mut queue.memory;
+        match &self.plan.rule {
+            Rule::Red(rule) => {
+                let action = rule.on_departure(red, wait, flows, &mut self.random);
+                // Dropping the last packet would only leave the link idle.
+                match self.backlog.packets {
+                    0 => Action::Pass,
+                    _ => action,
+                }
+            }
+            Rule::DropTail => Action::Pass,
+            Rule::Codel(rule) => rule.on_departure(codel, wait, self.backlog.bytes, now),
+            Rule::Pie(rule) => {
+                rule.on_departure(pie, wait, queue.bytes, now);
+                Action::Pass
+            }
+        }
+    }
+
+    /// Takes a popped frame out of the backlog, and gives its size and its wait.
+    #[inline(always)]
+    fn leave(&mut self, index: Index, now: Nanos) -> (u32, Nanos) {
+        let slot = self.slab.slot(index);
+        self.backlog.remove(slot.size, now);
+        (slot.size, now - slot.since)
+    }
+
+    #[inline(always)]
+    fn depart(&mut self, index: Index, wait: Nanos, now: Nanos, link: &mut impl Link<F>) {
+        let slot = self.slab.slot(index);
+        slot.since = now;
+        let event = Event {
+            time: now,
+            size: slot.size,
+            backlog: self.backlog.packets,
+            delay: wait,
+            verdict: if slot.marked {
+                Verdict::Marked
+            } else {
+                Verdict::Sent
+            },
+        };
+        if let Some(frame) = &mut slot.frame {
+            self.ledger.record(&self.plan, frame, event, link);
+        }
+    }
+
+    #[inline]
+    fn pop_flow(&mut self, id: FlowId) -> Option<(Index, u32)> {
+        let queue = self.flows.queue(id);
+        let index = self.slab.pop(&mut queue.frames)?;
+        let size = self.slab.slot(index).size;
+        queue.bytes -= u64::from(size);
+        Some((index, size))
+    }
+
+    /// Whether a mark took the place of a drop.
+    #[inline]
+    fn mark(&mut self, action: Action, frame: &mut F, link: &mut impl Link<F>) -> bool {
+        std::hint::cold_path();
+        self.may_mark(action) && self.ledger.mark(link.headers(frame))
+    }
+
+    /// Whether a frame that has been taken off its list survives, with a mark.
+    #[cold]
+    fn mark_or_evict(
+        &mut self,
+        action: Action,
+        index: Index,
+        now: Nanos,
+        link: &mut impl Link<F>,
+    ) -> bool {
+        let may_mark = self.may_mark(action);
+        let slot = self.slab.slot(index);
+        let frame = slot.frame.as_mut().filter(|_| may_mark);
+        let marked = frame.is_some_and(|frame| self.ledger.mark(link.headers(frame)));
+        slot.marked = marked;
+        if !marked {
+            self.evict(index, now, DropReason::Aqm, link);
+        }
+        marked
+    }
+
+    fn may_mark(&self, action: Action) -> bool {
+        // Whatever the AQM thinks, a flow that ignores marks must not get to fill the buffer.
+        let (packets, bytes) = (self.plan.limit_packets, self.plan.limit_bytes);
+        let nearly_full =
+            self.backlog.packets > packets - packets / 4 || self.backlog.bytes > bytes - bytes / 4;
+        action == Action::Signal && self.plan.ecn && !nearly_full
+    }
+
+    /// Drops a frame that has been taken off its list.
+    #[cold]
+    fn evict(&mut self, index: Index, now: Nanos, reason: DropReason, link: &mut impl Link<F>) {
+        let slot = self.slab.slot(index);
+        let (size, since) = (slot.size, slot.since);
+        if let Some(frame) = self.slab.free(index) {
+            self.reject(frame, size, since, now, reason, link);
+        }
+    }
+
+    #[cold]
+    pub fn reject(
+        &mut self,
+        mut frame: F,
+        size: u32,
+        since: Nanos,
+        now: Nanos,
+        reason: DropReason,
+        link: &mut impl Link<F>,
+    ) {
+        let event = Event {
+            time: now,
+            size,
+            backlog: self.backlog.packets,
+            delay: now - since,
+            verdict: Verdict::Dropped(reason),
+        };
+        self.ledger.record(&self.plan, &mut frame, event, link);
+        self.ledger.dropped[reason as usize] += 1;
+        link.discard(frame, reason);
+    }
+
+    /// Drops everything that is queued.
+    pub fn flush(&mut self, reason: DropReason, link: &mut impl Link<F>) {
+        self.merge_flows();
+        let now = self.backlog.until;
+        while let Some(index) = self.slab.pop(&mut self.fifo) {
+            self.leave(index, now);
+            self.evict(index, now, reason, link);
+        }
+    }
+}

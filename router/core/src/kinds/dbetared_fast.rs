@@ -1,0 +1,112 @@
+//! weir's own adapter on the beta curve.
+//!
+//! The curve keeps one shape and is stretched, so its centre, the virtual target, moves by ratios
+//! and a step is as large for a small target as for a big one.
+
+use super::betared::{Shape, WEIGHT};
+use super::keys::DEFAULT_TARGET;
+use super::{Design, Interval, Keys, Variant};
+use crate::aqm::DropCurve;
+use crate::ared::Thresholds;
+use crate::controller::AqmState;
+use crate::settings::{SettingsError, Spacing};
+use crate::units::Nanos;
+
+pub(super) const KEYS: &[&str] = &["theta", "interval", "idle_hold"];
+
+const INTERVAL: Nanos = Nanos::from_millis(100);
+const THETA: f64 = 0.125;
+/// Where the virtual target lies between 0 and the curve's end.
+const MEAN: f64 = 0.25;
+
+/// The virtual target's start and bounds, in targets. TCP settles on the curve's lower tail.
+const START: f64 = 1.5;
+const LEAST: f64 = 0.5;
+const MOST: f64 = 8.0;
+
+/// The gain per second. A few flows give rare signals and a sawtooth that lasts seconds, which the
+/// adapter must average and not chase. So the gain grows with the rate of signals.
+const LEAST_GAIN: f64 = 0.3;
+const MOST_GAIN: f64 = 3.0;
+const GAIN_PER_SIGNAL: f64 = 0.03;
+/// The rate of signals is smoothed over this many seconds.
+const SIGNAL_MEMORY: f64 = 1.0;
+/// The largest step, as a logarithm.
+const MOST_STEP: f64 = 0.4;
+
+/// After this long without a signal, a short queue is the senders' own choice. Raising the curve
+/// would not lengthen it, and would leave the next load unmanaged.
+const PATIENCE: Nanos = Nanos::from_secs(2);
+
+struct Fast {
+    target: f64,
+    buffer: f64,
+    shape: Shape,
+    /// The virtual target, in targets.
+    stretch: f64,
+    signals_per_second: f64,
+    since_signal: Nanos,
+}
+
+pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
+    let target = keys.target(DEFAULT_TARGET)?;
+    keys.theta(THETA)?;
+    let (shape, _) = Shape::from_theta(keys, MEAN)?;
+    keys.adapter(INTERVAL)?;
+    let mut variant = Fast {
+        target,
+        buffer: keys.link.buffer,
+        shape,
+        stretch: START,
+        signals_per_second: 0.0,
+        since_signal: Nanos::MAX,
+    };
+    variant.stretch_to(START);
+    keys.red(variant, WEIGHT, Spacing::Independent)
+}
+
+impl Fast {
+    fn stretch_to(&mut self, stretch: f64) {
+        self.stretch = stretch.clamp(LEAST, MOST.min(1.5 * self.buffer / self.target));
+    }
+}
+
+impl Variant for Fast {
+    fn curve(&self) -> DropCurve {
+        let thresholds = Thresholds {
+            q_min: 0.0,
+            q_max: self.stretch * self.target / MEAN,
+        };
+        self.shape.curve(thresholds, 1.0)
+    }
+
+    fn adapt(&mut self, seen: &Interval) {
+        let seconds = seen.length.as_secs_f64();
+        let memory = (-seconds / SIGNAL_MEMORY).exp();
+        self.signals_per_second =
+            memory * self.signals_per_second + (1.0 - memory) * seen.signals as f64 / seconds;
+        self.since_signal = match seen.signals {
+            0 => self.since_signal + seen.length,
+            _ => Nanos::ZERO,
+        };
+
+        let shortfall = 1.0 - seen.mean / self.target;
+        if shortfall > 0.0 && self.since_signal > PATIENCE {
+            return;
+        }
+        let gain = (GAIN_PER_SIGNAL * self.signals_per_second).clamp(LEAST_GAIN, MOST_GAIN);
+        let step = ((gain * seconds).min(0.5) * shortfall).clamp(-MOST_STEP, MOST_STEP);
+        self.stretch_to(self.stretch * step.exp());
+    }
+
+    fn report(&self, state: &mut AqmState) {
+        state.p_max = Some(1.0);
+        state.virtual_target = Some(self.stretch * self.target);
+    }
+
+    fn resume(&mut self, earlier: &AqmState) {
+        if let (Some(virtual_target), Some(target)) = (earlier.virtual_target, earlier.target) {
+            self.stretch_to(virtual_target / target);
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Checks a port's settings and fills in their defaults.
+
+use super::{AqmSettings, Kind, Limit, PortSettings, Resolved, Scheduler, SettingsError};
+use crate::egress::Framing;
+use crate::kinds::{Design, Keys, Link};
+use crate::units::{Bytes, Nanos, QueueSize, Rate};
+
+/// What a shaped port gets when its settings name no kind. One that names a kind gets `fifo`.
+const DEFAULT_KIND: Kind = Kind::DBetaRed;
+const DEFAULT_SCHEDULER: Scheduler = Scheduler::Fifo;
+
+pub(super) const MAX_RATE: Rate = Rate::from_mbit(1_000_000);
+const MIN_RATE: Rate = Rate(1000);
+const MAX_DELAY: Nanos = Nanos::from_secs(60);
+const MAX_OVERHEAD: u32 = 1024;
+const MAX_LIMIT: f64 = 10_000_000.0;
+
+/// The default limit holds this much traffic, within these bounds, and four times the target.
+const LIMIT_TIME: Nanos = Nanos::from_millis(100);
+const LIMIT_BOUNDS: (f64, f64) = (1000.0, 32_768.0);
+
+/// Resolved settings, and the parts that were made from them.
+pub(crate) struct Blueprint {
+    pub resolved: Resolved,
+    pub framing: Framing,
+    /// `None` on an unshaped port.
+    pub link: Option<Link>,
+    pub design: Design,
+}
+
+impl PortSettings {
+    /// Checks the settings as a whole and fills in every default.
+    pub fn resolve(&self) -> Result<Resolved, SettingsError> {
+        Ok(self.blueprint()?.resolved)
+    }
+
+    pub(crate) fn blueprint(&self) -> Result<Blueprint, SettingsError> {
+        self.check_ranges()?;
+        let mut settings = self.clone();
+        let mut warnings = Vec::new();
+        let framing = Framing::new(self.link, self.overhead);
+        let delay = *settings.delay.get_or_insert(Nanos::ZERO);
+
+        let peak_rate = self.rate_trace.as_ref().map(|trace| trace.peak());
+        let peak_rate = peak_rate.or(self.rate);
+        let (limit, link, design) = match peak_rate {
+            None => (settings.resolve_unshaped()?, None, Design::DropTail),
+            Some(peak) => {
+                let (limit, link) = settings.resolve_link(peak, framing)?;
+                settings.overhead = Some(framing.overhead());
+                settings.scheduler.get_or_insert(match self.aqm.kind {
+                    None => DEFAULT_SCHEDULER,
+                    Some(_) => Scheduler::Fifo,
+                });
+                let kind = *settings.aqm.kind.get_or_insert(DEFAULT_KIND);
+                let design = kind.design(&mut Keys::new(&mut settings.aqm, link, &mut warnings))?;
+                (limit, Some(link), design)
+            }
+        };
+        if let (Some(rate), Some(_)) = (self.rate, &self.rate_trace) {
+            warnings.push(format!("rate = {rate} has no effect beside rate_trace"));
+        }
+        Ok(Blueprint {
+            resolved: Resolved {
+                settings,
+                warnings,
+                limit,
+                peak_rate,
+                delay,
+            },
+            framing,
+            link,
+            design,
+        })
+    }
+
+    fn check_ranges(&self) -> Result<(), SettingsError> {
+        fn within<T: PartialOrd + std::fmt::Display>(
+            key: &'static str,
+            value: Option<T>,
+            (least, most): (T, T),
+        ) -> Result<(), SettingsError> {
+            match value {
+                Some(value) if value < least || value > most => {
+                    Err(SettingsError::new(key, value, format!("{least} to {most}")))
+                }
+                _ => Ok(()),
+            }
+        }
+        within("rate", self.rate, (MIN_RATE, MAX_RATE))?;
+        within("delay", self.delay, (Nanos::ZERO, MAX_DELAY))?;
+        within("overhead", self.overhead, (0, MAX_OVERHEAD))?;
+        within("mtu", Some(self.mtu), (68, 65_536))?;
+        within("aqm.packet_size", self.aqm.packet_size, (40, 65_536))
+    }
+
+    fn resolve_unshaped(&mut self) -> Result<Limit, SettingsError> {
+        let needs_rate = |key, value: &dyn std::fmt::Display| {
+            let accepted = "a rate on this port too, since without one it has no queue to manage";
+            Err(SettingsError::new(key, value, accepted))
+        };
+        if let Some(kind) = self.aqm.kind.filter(|&kind| kind != Kind::DropTail) {
+            return needs_rate("aqm.kind", &kind);
+        }
+        if let Some((key, value)) = self.aqm.given().next() {
+            return needs_rate(key, &value);
+        }
+        if let Some(scheduler @ Scheduler::Fq) = self.scheduler {
+            return needs_rate("scheduler", &scheduler);
+        }
+        match *self.limit.get_or_insert(QueueSize::Packets(LIMIT_BOUNDS.0)) {
+            QueueSize::Time(time) => needs_rate("limit", &time),
+            limit => self.checked_limit(limit, Rate(0)),
+        }
+    }
+
+    fn resolve_link(
+        &mut self,
+        peak: Rate,
+        framing: Framing,
+    ) -> Result<(Limit, Link), SettingsError> {
+        let packet_size = self.aqm.packet_size.unwrap_or(self.mtu);
+        let mut link = Link {
+            rate: self.rate_trace.as_ref().map_or(peak, |trace| trace.mean()),
+            packet_size,
+            charged_size: framing.charge(packet_size),
+            buffer: f64::INFINITY,
+        };
+        let full_size = Bytes(framing.charge(self.mtu).into());
+        let for_rate = QueueSize::Time(LIMIT_TIME).packets(peak, full_size);
+        let room = |size: Option<QueueSize>| size.map_or(0.0, |size| link.packets(size));
+        let default = for_rate
+            .clamp(LIMIT_BOUNDS.0, LIMIT_BOUNDS.1)
+            .max(4.0 * room(self.aqm.target))
+            .max(4.0 * room(self.aqm.q_min))
+            .max(room(self.aqm.q_max))
+            .min(MAX_LIMIT);
+        let given = *self.limit.get_or_insert(QueueSize::Packets(default.ceil()));
+        let ip_share = f64::from(packet_size) / f64::from(link.charged_size);
+        let limit = self.checked_limit(given, Rate((peak.0 as f64 * ip_share).round() as u64))?;
+        link.buffer = match limit {
+            Limit::Packets(packets) => packets.into(),
+            Limit::Bytes(bytes) => link.packets(QueueSize::Bytes(bytes)),
+        };
+        Ok((limit, link))
+    }
+
+    /// `ip_rate` is what the link carries once the framing is taken off.
+    fn checked_limit(&self, given: QueueSize, ip_rate: Rate) -> Result<Limit, SettingsError> {
+        let mtu = Bytes(self.mtu.into());
+        let packets = given.packets(ip_rate, mtu);
+        if !(1.0..=MAX_LIMIT).contains(&packets) {
+            let accepted = format!("room for 1 to {MAX_LIMIT} packets of {mtu}");
+            return Err(SettingsError::new("limit", given, accepted));
+        }
+        match given {
+            QueueSize::Packets(packets) if packets.fract() != 0.0 => Err(SettingsError::new(
+                "limit",
+                given,
+                "a whole number of packets",
+            )),
+            QueueSize::Packets(packets) => Ok(Limit::Packets(packets as u32)),
+            QueueSize::Bytes(bytes) => Ok(Limit::Bytes(bytes)),
+            QueueSize::Time(time) => Ok(Limit::Bytes(ip_rate.bytes_in(time))),
+        }
+    }
+}
+
+impl AqmSettings {
+    /// Every key but `kind` that has a value, with the value as text.
+    pub(crate) fn given(&self) -> impl Iterator<Item = (&'static str, String)> + use<> {
+        fn text(value: Option<impl ToString>) -> Option<String> {
+            value.map(|value| value.to_string())
+        }
+        [
+            ("aqm.target", text(self.target)),
+            ("aqm.q_min", text(self.q_min)),
+            ("aqm.q_max", text(self.q_max)),
+            ("aqm.p_max", text(self.p_max)),
+            ("aqm.weight", text(self.weight)),
+            ("aqm.theta", text(self.theta)),
+            ("aqm.alpha", text(self.alpha)),
+            ("aqm.beta", text(self.beta)),
+            ("aqm.points", self.points.as_ref().map(|_| "[…]".into())),
+            ("aqm.interval", text(self.interval)),
+            ("aqm.gain_below", text(self.gain_below)),
+            ("aqm.gain_above", text(self.gain_above)),
+            ("aqm.flows", text(self.flows)),
+            ("aqm.rtt", text(self.rtt)),
+            ("aqm.spacing", text(self.spacing)),
+            ("aqm.unit", text(self.unit)),
+            ("aqm.idle_hold", text(self.idle_hold)),
+            ("aqm.packet_size", text(self.packet_size)),
+            ("aqm.ecn", text(self.ecn)),
+            ("aqm.seed", text(self.seed)),
+        ]
+        .into_iter()
+        .filter_map(|(key, value)| Some((key, value?)))
+    }
+}
