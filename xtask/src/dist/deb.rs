@@ -20,7 +20,6 @@ const COMPLETIONS: [(&str, &str); 3] = [
 /// Packs `binary` and all that goes with it, and returns the package's path in `dist`.
 pub fn build(sh: &Shell, binary: &Path, dist: &Path) -> Result<PathBuf> {
     let architecture = cmd!(sh, "dpkg --print-architecture").read()?;
-    let libraries = libraries(sh, binary)?;
     let tree = tempfile::tempdir()?;
     let _in_tree = sh.push_dir(tree.path());
     let packaging = workspace().join("xtask/packaging");
@@ -44,6 +43,7 @@ pub fn build(sh: &Shell, binary: &Path, dist: &Path) -> Result<PathBuf> {
     let sums = cmd!(sh, "md5sum").args(files.lines()).output()?.stdout;
     sh.write_file("DEBIAN/md5sums", sums)?;
     sh.write_file("DEBIAN/conffiles", format!("{CONFIG}\n"))?;
+    let libraries = libraries(sh, &tree.path().join("usr/bin/weir"))?;
     let control = sh.read_file(packaging.join("control"))?;
     sh.write_file(
         "DEBIAN/control",
