@@ -1,5 +1,6 @@
 //! Tests of the real binary.
 
+mod config;
 mod guest;
 mod install;
 pub mod support;

@@ -1,8 +1,10 @@
 //! The command line: one module for each verb.
 
+mod check;
 mod client;
 mod generate;
 mod reload;
+mod set;
 mod show;
 mod stats;
 mod trace;
@@ -38,7 +40,9 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Check(check::Args),
     Show(show::Args),
+    Set(set::Args),
     Reload(reload::Args),
     Stats(stats::Args),
     Trace(trace::Args),
@@ -48,7 +52,9 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Check(args) => check::run(args),
             Self::Show(args) => show::run(args),
+            Self::Set(args) => set::run(args),
             Self::Reload(args) => reload::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Trace(args) => trace::run(args),

@@ -34,7 +34,8 @@ fn split(text: &str) -> Parsed<(f64, &str)> {
 
 fn scale(number: f64, factor: f64) -> Parsed<u64> {
     let value = (number * factor).round();
-    if value >= i64::MAX as f64 {
+    // Up to here, about 26 days or 2 petabits, the rounding errors stay under half a unit.
+    if value > (1_u64 << 51) as f64 {
         return Err("it is too large");
     }
     Ok(value as u64)

@@ -1,0 +1,33 @@
+//! `weir check`
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+use crate::config::{ASSUMED_MTU, Source};
+
+const EXAMPLES: &str = "\
+Examples:
+  weir check /etc/weir/weir.toml
+  weir check --port lan0 --port wan0 --rate 50mbit > weir.toml";
+
+/// Validate a config, and print it with every default filled in
+///
+/// This needs no privileges and does not look at the interfaces, so it assumes an MTU of 1500.
+/// `weir doctor` checks the machine.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    source: Source,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mtu_of = |_: &str| ASSUMED_MTU;
+    let config = args.source.load_for(mtu_of)?;
+    for warning in config.warnings(mtu_of) {
+        log::warn!("{warning}");
+    }
+    writeln!(io::stderr(), "note: assuming an MTU of {ASSUMED_MTU}")?;
+    Ok(io::stdout().write_all(config.to_toml(mtu_of)?.as_bytes())?)
+}

@@ -1,0 +1,107 @@
+//! A config to and from TOML.
+
+use std::path::Path;
+
+use anyhow::Result;
+use toml::{Table, Value};
+
+use super::{ASSUMED_MTU, Config, Document, KEYS, MAX_PORTS, PortConfig, Refusal, key, port};
+use crate::text;
+
+impl Config {
+    /// Reads a file, and validates it for [`ASSUMED_MTU`].
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::load_for(path, |_| ASSUMED_MTU)
+    }
+
+    /// Reads a file, and validates it for these MTUs.
+    pub fn load_for(path: &Path, mtu_of: impl Fn(&str) -> u32) -> Result<Self> {
+        read(
+            &Document::load(path)?,
+            path.parent().unwrap_or(path),
+            mtu_of,
+        )
+    }
+
+    /// Like [`Self::load`], for text that errors will call `name`.
+    pub fn parse(text: &str, name: &str) -> Result<Self> {
+        read(&Document::new(text, name), Path::new(""), |_| ASSUMED_MTU)
+    }
+
+    /// The config with every default filled in. It loads again to the same behaviour.
+    pub fn to_toml(&self, mtu_of: impl Fn(&str) -> u32) -> Result<String> {
+        let mut ports = Vec::new();
+        for port in &self.ports {
+            ports.push(port.effective(mtu_of(&port.interface))?);
+        }
+        let mut root = key::table(KEYS, self);
+        root.insert("port".into(), ports.into());
+        Ok(toml::to_string(&root)?)
+    }
+}
+
+/// Files that the document names are looked for in `folder`.
+fn read(document: &Document, folder: &Path, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
+    let refuse = |(port, refusal): (Option<usize>, Refusal)| match port {
+        Some(index) => document.refuse(&format!("port.{index}.{}", refusal.key), &refusal),
+        None => document.refuse(&refusal.key, &refusal),
+    };
+    let mut root: Table = document.parse()?;
+    let ports = port_tables(root.remove("port")).map_err(|refusal| refuse((None, refusal)))?;
+
+    let mut config = Config::default();
+    for (name, text) in key::changes(&root) {
+        key::set(KEYS, &mut config, &name, &text)
+            .map_err(|refusal| refuse((None, outside_port(refusal))))?;
+    }
+    for (index, table) in ports.iter().enumerate() {
+        let port = PortConfig::from_table(table, folder);
+        config
+            .ports
+            .push(port.map_err(|refusal| refuse((Some(index), inside_port(refusal))))?);
+    }
+    config.validate(mtu_of).map_err(refuse)?;
+    Ok(config)
+}
+
+fn port_tables(ports: Option<Value>) -> Result<Vec<Table>, Refusal> {
+    let refuse = |reason: &str| Refusal::new("port", "", reason);
+    let wrong_shape =
+        || refuse("expected a table for each port, headed [[port]] with two brackets");
+    match ports {
+        None => Ok(Vec::new()),
+        // Refused before any port is read, since each may name a long rate trace.
+        Some(Value::Array(ports)) if ports.len() > MAX_PORTS => Err(refuse(&format!(
+            "there are {} ports; expected at most {MAX_PORTS}",
+            ports.len()
+        ))),
+        Some(Value::Array(ports)) => ports
+            .iter()
+            .map(|port| port.as_table().cloned().ok_or_else(wrong_shape))
+            .collect(),
+        Some(_) => Err(wrong_shape()),
+    }
+}
+
+/// A better reason for a key that strayed out of its port.
+fn outside_port(mut refusal: Refusal) -> Refusal {
+    if port::KEYS.iter().any(|key| key.name == refusal.key) {
+        refusal.reason = "this key belongs to a port; expected it under [[port]], or for an AQM under [port.aqm]".into();
+    } else if text::closest(key::split(&refusal.key).1, ["port"]).is_some() {
+        refusal.reason = "unknown key; did you mean `[[port]]`?".into();
+    }
+    refusal
+}
+
+/// A better reason for a key that was written below a table's heading, and so fell into it.
+fn inside_port(mut refusal: Refusal) -> Refusal {
+    if KEYS
+        .iter()
+        .any(|key| key.name == key::split(&refusal.key).1)
+    {
+        refusal.reason =
+            "this key is not a port's; expected it at the top of the file, before any [table]"
+                .into();
+    }
+    refusal
+}

@@ -1,0 +1,135 @@
+//! Reads the file that `rate_trace` names: a table of time and rate, or a Mahimahi trace.
+
+mod csv;
+#[cfg(test)]
+mod tests;
+
+use std::fmt::Display;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, ensure};
+use weir_core::settings::RateTrace;
+use weir_core::units::{Bytes, Nanos};
+
+use super::value::Value;
+use crate::text;
+
+const MAX_FILE: Bytes = Bytes(32 << 20);
+
+/// A trace, and where it came from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TraceFile {
+    /// Absolute, so that a printed config loads from anywhere.
+    path: PathBuf,
+    pub rates: Arc<RateTrace>,
+}
+
+impl Value for TraceFile {
+    fn read(text: &str) -> Result<Self, String> {
+        Self::load(&PathBuf::read(text)?).map_err(|error| format!("{error:#}"))
+    }
+
+    fn write(&self) -> Option<toml::Value> {
+        self.path.write()
+    }
+}
+
+impl TraceFile {
+    fn load(path: &Path) -> anyhow::Result<Self> {
+        let file = fs::metadata(path)
+            .with_context(|| format!("cannot read {}", text::excerpt(&path.to_string_lossy())))?;
+        // A pipe could keep the control thread waiting for ever.
+        ensure!(file.is_file(), "expected a regular file");
+        // Whoever may use the socket must not get to read root's files through its refusals.
+        let public = file.permissions().mode() & 0o004 != 0;
+        let rates = parse(&text::read(path, MAX_FILE)?).map_err(|fault| {
+            let cell = fault
+                .cell
+                .filter(|_| public)
+                .map(|cell| format!(", `{cell}`"));
+            anyhow!(
+                "line {} of the trace{}: {}",
+                fault.line,
+                cell.unwrap_or_default(),
+                fault.cause
+            )
+        })?;
+        Ok(Self {
+            path: path::absolute(path)?,
+            rates: Arc::new(rates),
+        })
+    }
+}
+
+/// What is wrong with a trace, and where.
+#[derive(Debug)]
+struct Fault {
+    line: usize,
+    cell: Option<String>,
+    cause: String,
+}
+
+impl Fault {
+    fn at(line: usize, cause: impl Display) -> Self {
+        Self {
+            line,
+            cell: None,
+            cause: cause.to_string(),
+        }
+    }
+
+    fn quoting(self, cell: &str) -> Self {
+        Self {
+            cell: Some(text::excerpt(cell)),
+            ..self
+        }
+    }
+}
+
+/// Mahimahi's form has a single number on its first line and its last.
+fn parse(text: &str) -> Result<RateTrace, Fault> {
+    match filled_lines(text).last() {
+        None => Err(Fault::at(
+            1,
+            "the trace is empty; expected rows of a time and a rate, such as `0,50mbit`",
+        )),
+        Some((_, last)) if last.parse::<f64>().is_ok() && !is_table(text) => mahimahi(text),
+        Some(_) => csv::parse(text),
+    }
+}
+
+/// Whether the first line that starts like a number has a second cell.
+fn is_table(text: &str) -> bool {
+    let first = filled_lines(text).find(|(_, line)| csv::looks_numeric(line));
+    first.is_some_and(|(_, line)| line.contains([',', ';', '\t', ' ', '|']))
+}
+
+/// Each line that has something in it, by number, less the quotes and empty cells of a spreadsheet.
+fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    let padding = |letter: char| letter.is_whitespace() || "\",;".contains(letter);
+    let lines = (1..).zip(text.lines().map(move |line| line.trim_matches(padding)));
+    lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+}
+
+/// On each line, the millisecond at which the link may deliver one packet.
+fn mahimahi(text: &str) -> Result<RateTrace, Fault> {
+    let lines = || filled_lines(text).skip_while(|(_, line)| !csv::looks_numeric(line));
+    let time = |(number, line): (usize, &str)| {
+        let cause = "expected whole milliseconds from 0, as in a Mahimahi trace, or a time and a rate on every line";
+        let millis: u32 = line
+            .parse()
+            .map_err(|_| Fault::at(number, cause).quoting(line))?;
+        Ok(Nanos::from_millis(millis.into()))
+    };
+    let times: Vec<_> = lines()
+        .take(RateTrace::MAX_POINTS + 1)
+        .map(time)
+        .collect::<Result<_, _>>()?;
+    RateTrace::from_opportunities(&times).map_err(|error| {
+        let line = lines().nth(error.index.unwrap_or(0));
+        Fault::at(line.map_or(1, |(number, _)| number), error)
+    })
+}
