@@ -21,6 +21,9 @@ use xshell::{Cmd, Shell, cmd};
 use crate::packages;
 use kernel::Kernel;
 
+/// Names the kernel's package. It is in the environment so that it reaches cargo's runner.
+pub const KERNEL_VARIABLE: &str = "WEIR_GUEST_KERNEL";
+
 const DEFAULT_MINUTES: u32 = 120;
 
 /// Each cable's name and the model of the NICs at its ends, which are `NAMEa` and `NAMEb`.
@@ -55,7 +58,7 @@ pub fn run(sh: &Shell, args: &Args) -> Result<ExitCode> {
         "the guest runs this machine's programs, so the machine must be x86-64"
     );
     packages::require(sh, &[packages::TRAFFIC, packages::GUEST])?;
-    let kernel = Kernel::find_or_fetch(sh)?;
+    let kernel = Kernel::find_or_fetch(sh, sh.var(KERNEL_VARIABLE).ok().as_deref())?;
     // A socket's path is limited to about a hundred bytes, so this is not under target/.
     let scratch = tempfile::Builder::new().prefix("weir-guest-").tempdir()?;
     let scratch = scratch.path();

@@ -26,6 +26,9 @@ struct Cli {
     /// Cargo's profile for demo, bench and dist
     #[arg(long, default_value = "release")]
     profile: String,
+    /// The guest's kernel, such as linux-image-6.12-amd64 [default: the distribution's]
+    #[arg(long, global = true, value_name = "PACKAGE")]
+    kernel: Option<String>,
     #[command(subcommand)]
     task: Task,
 }
@@ -98,10 +101,19 @@ fn target() -> PathBuf {
     workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
 }
 
-fn run(Cli { profile, task }: Cli) -> Result<ExitCode> {
+fn run(
+    Cli {
+        profile,
+        kernel,
+        task,
+    }: Cli,
+) -> Result<ExitCode> {
     let sh = &Shell::new()?;
     sh.change_dir(workspace());
     sh.set_var("PATH", root::search_path()?);
+    if let Some(package) = kernel {
+        sh.set_var(guest::KERNEL_VARIABLE, package);
+    }
     match task {
         Task::Demo { args } => tasks::demo(sh, &profile, &args)?,
         Task::Test { vm: false, filter } => tasks::test(sh, &filter)?,

@@ -1,6 +1,7 @@
 //! The distribution's kernel and a static busybox, unpacked under `target/` and never installed.
 
 use std::path::{Path, PathBuf};
+use std::slice;
 
 use anyhow::{Context, Result, ensure};
 use xshell::{Shell, cmd};
@@ -8,7 +9,7 @@ use xshell::{Shell, cmd};
 use crate::packages;
 
 /// Debian's package, and Ubuntu's.
-const KERNELS: [&str; 2] = ["linux-image-amd64", "linux-image-generic"];
+const KERNELS: &[&str] = &["linux-image-amd64", "linux-image-generic"];
 
 /// The packages under those that hold the image and its modules.
 const PARTS: [&str; 3] = ["linux-image-", "linux-binary-", "linux-modules-"];
@@ -20,10 +21,12 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub fn find_or_fetch(sh: &Shell) -> Result<Self> {
-        let root = crate::target().join("guest");
+    /// With no `package`, the distribution's usual kernel.
+    pub fn find_or_fetch(sh: &Shell, package: Option<&str>) -> Result<Self> {
+        let kernels = sh.create_dir(crate::target().join("guest"))?;
+        let root = kernels.join(package.unwrap_or("default"));
         if !root.exists() {
-            fetch(sh, &root)?;
+            fetch(sh, package.as_ref().map_or(KERNELS, slice::from_ref), &root)?;
         }
         let version = version(sh, &root)?;
         Ok(Self { root, version })
@@ -63,13 +66,13 @@ fn version(sh: &Shell, root: &Path) -> Result<String> {
     Ok(name.context("no modules")?.to_string_lossy().into_owned())
 }
 
-fn fetch(sh: &Shell, root: &Path) -> Result<()> {
+fn fetch(sh: &Shell, choices: &[&str], root: &Path) -> Result<()> {
     ensure!(
         packages::has_apt(sh),
         "the guest's kernel comes from apt, so it needs Debian or Ubuntu"
     );
     packages::update(sh)?;
-    let mut names = vec![packages::first_available(sh, &KERNELS)?.to_owned()];
+    let mut names = vec![packages::first_available(sh, choices)?.to_owned()];
     let mut next = 0;
     while let Some(name) = names.get(next) {
         let needs = cmd!(sh, "apt-cache depends --important {name}").env("LC_ALL", "C");
@@ -83,7 +86,7 @@ fn fetch(sh: &Shell, root: &Path) -> Result<()> {
     }
 
     // Only a whole kernel gets the final name, so an interrupted download is simply done again.
-    let scratch = tempfile::tempdir_in(sh.create_dir(crate::target())?)?;
+    let scratch = tempfile::tempdir_in(root.with_file_name(""))?;
     let _in_scratch = sh.push_dir(scratch.path());
     let unpacked = scratch.path().join("root");
     let quiet = "APT::Sandbox::User=root";
