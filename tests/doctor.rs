@@ -76,7 +76,7 @@ pub fn shell(namespace: &Namespace, script: &str) -> String {
 
 /// The first command in a remedy.
 #[track_caller]
-fn command_in(remedy: &str) -> &str {
+pub fn command_in(remedy: &str) -> &str {
     remedy.split('`').nth(1).expect(remedy)
 }
 

@@ -1,6 +1,7 @@
 //! Tests of the real binary.
 
 mod config;
+mod doctor;
 mod guest;
 mod install;
 pub mod support;

@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod doctor;
 mod generate;
 mod reload;
 mod set;
@@ -46,6 +47,7 @@ enum Command {
     Reload(reload::Args),
     Stats(stats::Args),
     Trace(trace::Args),
+    Doctor(doctor::Args),
     Generate(generate::Args),
 }
 
@@ -58,6 +60,7 @@ impl Command {
             Self::Reload(args) => reload::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Trace(args) => trace::run(args),
+            Self::Doctor(args) => doctor::run(args),
             Self::Generate(args) => generate::run(args),
         }
     }

@@ -18,7 +18,7 @@ mod watcher;
 
 pub use driver::{Driver, XdpSupport, driver};
 pub use finding::{Finding, Severity};
-pub use link::{Interface, interface, local_addresses};
+pub use link::{Interface, interface, local_addresses, present_mtu};
 pub use preflight::{NO_NATIVE_XDP_REMEDY, admit, preflight, survey};
 pub use prepare::{Prepared, prepare};
 pub use privileges::{drop_privileges, locked_memory};

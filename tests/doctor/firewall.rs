@@ -112,7 +112,9 @@ fn an_ipsec_policy_counts_unless_it_is_for_the_router_itself() {
     let tunnel = "tmpl src 10.2.0.1 dst 10.2.0.2 proto esp mode tunnel";
     let add = |policy: String| shell(router, &format!("ip xfrm policy add {policy}"));
     add("src 10.2.0.1 dst 10.2.0.2 dir out tmpl proto esp".into());
-    add(format!("src 0.0.0.0/0 dst 10.8.0.0/16 dir out if_id 7 {tunnel}"));
+    add(format!(
+        "src 0.0.0.0/0 dst 10.8.0.0/16 dir out if_id 7 {tunnel}"
+    ));
     Report::of(router, "").expect_health();
 
     add(format!("src 10.1.0.0/24 dst 10.9.0.0/16 dir out {tunnel}"));

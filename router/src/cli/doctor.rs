@@ -28,7 +28,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let findings = match &args.config {
         Some(path) => {
-            let config = Config::load(path)?;
+            let config = Config::load_for(path, host::present_mtu)?;
             [host::preflight(&config), listeners(&config)].concat()
         }
         None => host::survey()?,

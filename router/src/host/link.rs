@@ -11,6 +11,7 @@ use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerTy
 
 use super::ethtool;
 use super::netlink::Netlink;
+use crate::config::ASSUMED_MTU;
 
 /// A network interface as it was when asked about.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -114,6 +115,12 @@ pub fn interface(name: &str) -> Result<Option<Interface>> {
     request.attributes.push(LinkAttribute::IfName(name.into()));
     let found = get(request).with_context(|| format!("cannot look up the interface {name}"))?;
     Ok(found.map(Interface::with_queues))
+}
+
+/// An interface's MTU, or the usual one if it cannot be asked.
+pub fn present_mtu(name: &str) -> u32 {
+    let interface = interface(name).ok().flatten();
+    interface.map_or(ASSUMED_MTU, |interface| interface.mtu)
 }
 
 pub(super) fn interfaces() -> Result<Vec<Interface>> {

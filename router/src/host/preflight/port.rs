@@ -166,15 +166,16 @@ fn zero_copy(name: &str, support: XdpSupport, dataplane: &Dataplane) -> Finding 
 
 fn jumbo(port: &Interface, support: Option<XdpSupport>, dataplane: &Dataplane) -> Option<Finding> {
     let Interface { name, mtu, .. } = port;
-    let lacking = if super::kernel_version() < MULTI_BUFFER_KERNEL {
-        "AF_XDP before Linux 6.6"
+    let (severity, lacking) = if super::kernel_version() < MULTI_BUFFER_KERNEL {
+        (Severity::Fatal, "AF_XDP before Linux 6.6")
     } else if dataplane.xdp == XdpMode::Native && support.is_some_and(|has| !has.multi_buffer) {
-        "its driver's XDP"
+        // Such a driver still takes what fits a page, and refuses the program otherwise.
+        (Severity::Warning, "its driver's XDP")
     } else {
         return None;
     };
     Some(Finding::new(
-        Severity::Warning,
+        severity,
         format!("{name} has an MTU of {mtu}, and {lacking} cannot spread a packet over frames"),
         format!("run `ip link set {} mtu 1500`", quoted(name)),
     ))
