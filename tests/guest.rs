@@ -2,3 +2,4 @@
 //! `cargo xtask test --vm` runs them in a QEMU guest.
 
 mod drivers;
+mod links;

@@ -2,6 +2,7 @@
 
 mod config;
 mod doctor;
+mod faults;
 mod guest;
 mod install;
 pub mod support;

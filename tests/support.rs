@@ -6,6 +6,7 @@
 //! ```
 
 mod traffic;
+pub mod wire;
 
 use std::env;
 use std::io::Write;

@@ -10,6 +10,7 @@ use std::process::Command;
 
 use weir_router::lab::topology::{Namespace, Weir, output};
 
+use super::links::{ON_THE_VLAN, add_vlan};
 use crate::support::{self, Iperf3, Ping};
 
 /// A namespace that holds some of the guest's NICs, and gives them back for the next test.
@@ -148,6 +149,19 @@ fn e1000_routes_shaped_tcp_with_generic_xdp() {
 #[ignore = "needs the guest: cargo xtask test --vm"]
 fn e1000_bridges_shaped_tcp_with_generic_xdp() {
     shapes_tcp("intel", "bridge", "generic");
+}
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
+fn e1000_bridges_a_vlan_that_it_would_strip_and_filter() {
+    let Some(_turn) = support::root() else { return };
+    let line = Line::new("intel", "bridge");
+    for (number, host) in [&line.sender, &line.receiver].into_iter().enumerate() {
+        add_vlan(&host.namespace, &host.nics[0], number);
+    }
+    let weir = support::start_weir(&line.router.namespace, &line.config("xdp = 'generic'"));
+    let ping = Ping::run(&line.sender.namespace, ON_THE_VLAN, "-c 2 -i 0.2 -w 20");
+    assert!(!ping.replies.is_empty(), "{}{}", ping.output, weir.log());
 }
 
 #[test]

@@ -68,6 +68,7 @@ pub const TEST: &[Need] = &[
     need("iptables", &["iptables"]),
     need("parallel", &["parallel"]),
     need("chromium", &["chromium", "chromium-browser"]),
+    need("strace", &["strace"]),
     need("tmux", &["tmux"]),
     need("bird", &["bird2"]).with_service("bird"),
     need("prometheus", &["prometheus"]).with_service("prometheus"),

@@ -1,0 +1,58 @@
+//! Real networks and real faults: weir must not lose traffic, leak frames or open a hole.
+
+mod changes;
+mod exceptions;
+mod failure;
+mod overload;
+mod routing;
+mod startup;
+
+use std::net::IpAddr;
+
+use weir_router::lab::topology::Namespace;
+
+use crate::support::{self, Ping, Rig};
+
+/// The dumbbell's ports, with `wan0` shaped.
+pub fn shaped() -> String {
+    support::ports("", "rate = '10mbit'")
+}
+
+/// How many packets a namespace's own kernel has forwarded.
+pub fn kernel_forwarded(router: &Namespace) -> u64 {
+    let counters = router.run("nstat -asz IpForwDatagrams Ip6OutForwDatagrams");
+    let count = |line: &str| line.split_whitespace().nth(1)?.parse::<u64>().ok();
+    counters.unwrap().lines().filter_map(count).sum()
+}
+
+pub fn answers(from: &Namespace, address: impl Into<IpAddr>, options: &str) -> bool {
+    let ping = Ping::run(from, address, &format!("-c 1 -W 0.5 {options}"));
+    !ping.replies.is_empty()
+}
+
+/// Waits until a ping from the sender is answered, and has gone through weir in both directions.
+#[track_caller]
+pub fn wait_for_forwarding(rig: &Rig, address: impl Into<IpAddr>, options: &str) {
+    let address = address.into();
+    let sent = || ["lan0", "wan0"].map(|port| rig.port(port).sent_packets);
+    support::wait_until(&format!("weir forwards to {address}"), || {
+        let before = sent();
+        answers(&rig.sender, address, options) && {
+            let after = sent();
+            after[0] > before[0] && after[1] > before[1]
+        }
+    });
+}
+
+/// Waits until the queues are empty and every frame is back.
+#[track_caller]
+pub fn wait_for_whole_pool(rig: &Rig) {
+    support::wait_until("the pool is whole", || {
+        let pool = rig.stats().pool;
+        pool.held == 0 && pool.free + pool.in_rings == pool.total
+    });
+}
+
+pub fn has_program(router: &Namespace) -> bool {
+    router.ip("link show").unwrap().contains("prog/xdp")
+}

@@ -1,0 +1,88 @@
+//! Addresses and MTUs that change under a running router.
+
+use std::time::{Duration, Instant};
+
+use weir_router::lab::topology::Dumbbell;
+
+use super::{answers, shaped, wait_for_forwarding};
+use crate::support::{self, Rig};
+
+#[test]
+fn a_neighbours_new_mac_is_found_by_the_kernels_own_timers() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = Dumbbell::routed("").unwrap();
+    // With these the kernel alone needs at most 0.75 s + 1 s + 3 × 0.1 s.
+    for family in ["ipv4", "ipv6"] {
+        for (timer, value) in [
+            ("base_reachable_time_ms", 500),
+            ("delay_first_probe_time", 1),
+            ("retrans_time_ms", 100),
+        ] {
+            let key = format!("net.{family}.neigh.wan0.{timer}");
+            dumbbell.router.sysctl(&key, value).unwrap();
+        }
+    }
+    let rig = Rig::on(dumbbell, &shaped());
+    for (round, address) in rig.receiver.addresses().into_iter().enumerate() {
+        wait_for_forwarding(&rig, address, "");
+        // Until then the kernel remembers its own use of the entry, and probes unasked.
+        std::thread::sleep(Duration::from_secs(3));
+        let change = format!("link set eth0 address 02:00:00:00:07:0{round}");
+        rig.receiver.ip(&change).unwrap();
+        let changed = Instant::now();
+        wait_for_forwarding(&rig, address, "");
+        assert!(changed.elapsed() < Duration::from_secs(10));
+    }
+}
+
+#[test]
+fn a_ports_new_mac_is_followed() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&shaped());
+    // Ports may even share one.
+    for host in rig.hosts() {
+        let change = format!("link set {} address 02:00:00:00:07:07", host.port);
+        rig.router.ip(&change).unwrap();
+        host.ip("neighbour flush all").unwrap();
+    }
+    for address in rig.receiver.addresses() {
+        wait_for_forwarding(&rig, address, "");
+    }
+}
+
+#[test]
+fn a_new_mtu_is_followed_down_and_up() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&shaped());
+    let set_mtu = |mtu| {
+        for host in rig.hosts() {
+            host.ip(&format!("link set eth0 mtu {mtu}")).unwrap();
+            let change = format!("link set {} mtu {mtu}", host.port);
+            rig.router.ip(&change).unwrap();
+        }
+    };
+    for mtu in [1300, 1700] {
+        set_mtu(mtu);
+        let largest = format!("-M do -s {}", mtu - 28);
+        wait_for_forwarding(&rig, rig.receiver.ipv4, &largest);
+    }
+}
+
+#[test]
+fn an_address_added_to_the_router_is_the_routers_own() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&shaped());
+    let address = rig.receiver.ipv4;
+    rig.router
+        .ip(&format!("address add {address}/32 dev lo"))
+        .unwrap();
+    support::wait_until("it is counted as local", || {
+        let local = || rig.port("lan0").passed["local"];
+        let before = local();
+        answers(&rig.sender, address, "") && local() > before
+    });
+    rig.router
+        .ip(&format!("address del {address}/32 dev lo"))
+        .unwrap();
+    wait_for_forwarding(&rig, address, "");
+}

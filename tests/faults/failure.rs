@@ -1,0 +1,56 @@
+//! A worker that hangs takes the router with it, and the kernel forwards again.
+
+use std::fs;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use super::{answers, has_program, kernel_forwarded, shaped, wait_for_forwarding};
+use crate::support::{self, PATIENCE, Rig};
+
+fn worker_thread(rig: &Rig) -> String {
+    let threads = fs::read_dir(format!("/proc/{}/task", rig.weir.id())).unwrap();
+    let worker = threads.map(Result::unwrap).find(|thread| {
+        fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name.contains("worker"))
+    });
+    worker
+        .expect("no worker")
+        .file_name()
+        .into_string()
+        .unwrap()
+}
+
+#[test]
+fn a_hung_worker_ends_the_process_and_the_kernel_takes_over() {
+    let Some(_turn) = support::root() else { return };
+    let mut rig = Rig::router(&shaped());
+    // strace holds that one thread at its next system call.
+    let hold = "strace -o /dev/null -e inject=all:delay_enter=600s -p";
+    let tracer = rig.router.spawn(&format!("{hold} {}", worker_thread(&rig)));
+    let mut tracer = tracer.unwrap();
+    support::wait_until("the program is detached", || !has_program(&rig.router));
+
+    let by_kernel = kernel_forwarded(&rig.router);
+    support::wait_until("the kernel forwards", || {
+        answers(&rig.sender, rig.receiver.ipv4, "")
+    });
+    assert!(kernel_forwarded(&rig.router) > by_kernel);
+
+    // A traced thread is not gone until its tracer has seen it end.
+    if tracer.status().is_none() {
+        tracer.stop(Signal::SIGKILL).unwrap();
+    }
+    assert!(!rig.weir.wait(PATIENCE).unwrap().success());
+    assert!(rig.weir.log().contains("worker"), "{}", rig.weir.log());
+}
+
+#[test]
+fn a_pause_of_the_whole_process_is_not_taken_for_a_hang() {
+    let Some(_turn) = support::root() else { return };
+    let mut rig = Rig::router(&shaped());
+    // As when a virtual machine is moved.
+    rig.weir.signal(Signal::SIGSTOP).unwrap();
+    std::thread::sleep(Duration::from_secs(6));
+    rig.weir.signal(Signal::SIGCONT).unwrap();
+    wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+}

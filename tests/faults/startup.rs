@@ -1,0 +1,210 @@
+//! What `weir run` refuses, what it needs, and what it puts back.
+
+use std::fs;
+use std::os::unix::fs::chown;
+use std::path::Path;
+
+use caps::Capability;
+use nix::sys::signal::Signal;
+use weir_router::lab::topology::{Dumbbell, Namespace, Weir};
+
+use super::{has_program, shaped, wait_for_forwarding};
+use crate::doctor::{Report, healthy, shell};
+use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR};
+
+const DROP_ALL: &str = "nft add table inet t
+    nft 'add chain inet t c { type filter hook forward priority 0; policy drop; }'";
+
+fn spawn_under(wrapper: &str, binary: &Path, router: &Namespace, config: &str) -> Weir {
+    let mut launcher = router.command("env");
+    launcher.args(wrapper.split_whitespace()).arg(binary);
+    Weir::spawn(Path::new(WEIR), launcher, router, config).unwrap()
+}
+
+/// Expects a start to fail with status 1, and returns what it said.
+#[track_caller]
+fn refusal(wrapper: &str, router: &Namespace, config: &str) -> String {
+    let mut weir = spawn_under(wrapper, Path::new(WEIR), router, config);
+    let status = weir.wait(PATIENCE).unwrap();
+    assert_eq!(status.code(), Some(1), "{}", weir.log());
+    assert!(!weir.socket().exists());
+    weir.log()
+}
+
+#[test]
+fn each_refusal_is_one_sentence_with_its_remedy() {
+    let Some(_turn) = support::root() else { return };
+    let router = &healthy().router;
+    let refuses = |wrapper, config: String, words: [&str; 2]| {
+        let said = refusal(wrapper, router, &config);
+        assert_eq!(said.lines().count(), 1, "{said}");
+        assert!(words.iter().all(|words| said.contains(words)), "{said}");
+        assert!(!has_program(router));
+    };
+    let with = |setting| format!("{setting}\n{}", shaped());
+
+    let missing = shaped().replace("wan0", "wan9");
+    refuses("", missing, ["wan9 does not exist", "`ip link`"]);
+    let unprivileged = "setpriv --bounding-set -all,+dac_override,+ipc_lock";
+    refuses(unprivileged, shaped(), ["CAP_NET_ADMIN", "sudo"]);
+    let confined = "prlimit --memlock=65536 setpriv --bounding-set -ipc_lock";
+    refuses(confined, shaped(), ["RLIMIT_MEMLOCK", "CAP_IPC_LOCK"]);
+    refuses("", with("dataplane.cpus = [1000]"), ["CPU 1000", "choose"]);
+
+    router.sysctl("net.ipv4.ip_forward", 0).unwrap();
+    refuses("", shaped(), ["forwarding is off", "net.ipv4.ip_forward=1"]);
+    router.sysctl("net.ipv4.ip_forward", 1).unwrap();
+    shell(router, DROP_ALL);
+    refuses("", shaped(), ["skips netfilter", "bypass_firewall = true"]);
+}
+
+#[test]
+fn a_firewall_is_bypassed_only_on_request() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = healthy();
+    dumbbell.resolve_neighbours().unwrap();
+    shell(&dumbbell.router, DROP_ALL);
+    let rig = Rig::on(dumbbell, &format!("bypass_firewall = true\n{}", shaped()));
+    wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+}
+
+#[test]
+fn rp_filter_is_named_at_the_start_and_later_rules_when_they_appear() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = healthy();
+    shell(&dumbbell.router, "sysctl net.ipv4.conf.lan0.rp_filter=1");
+    let rig = Rig::on(dumbbell, &shaped());
+    assert!(rig.weir.log().contains("rp_filter is set on lan0"));
+    assert!(!rig.weir.log().contains("firewall"));
+
+    shell(&rig.router, DROP_ALL);
+    shell(
+        &rig.router,
+        "iptables-legacy -w -t nat -A POSTROUTING -j MASQUERADE",
+    );
+    support::wait_until("weir warns of both", || {
+        let log = rig.weir.log();
+        log.contains("nftables table inet t") && log.contains("iptables table nat")
+    });
+    assert_eq!(rig.weir.log().matches("rp_filter is set").count(), 1);
+}
+
+#[test]
+fn an_attached_program_is_never_replaced() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&shaped());
+    let programs = || shell(&rig.router, "ip link show | grep prog/xdp");
+    let before = programs();
+    assert!(refusal("", &rig.router, &shaped()).contains("already attached to lan0"));
+    Report::of(&rig.router, "").expect("FAIL", "already attached to wan0");
+    assert_eq!(programs(), before);
+    wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+}
+
+/// The capabilities that any thread of the router may still use.
+fn permitted(weir: &Weir) -> u64 {
+    let threads = fs::read_dir(format!("/proc/{}/task", weir.id())).unwrap();
+    let of_thread = |thread: std::io::Result<fs::DirEntry>| {
+        // A client's thread may have ended meanwhile.
+        let status = fs::read_to_string(thread.ok()?.path().join("status")).ok()?;
+        let mask = status.lines().find_map(|line| line.strip_prefix("CapPrm:"));
+        Some(u64::from_str_radix(mask.unwrap().trim(), 16).unwrap())
+    };
+    threads
+        .filter_map(of_thread)
+        .fold(0, |all, mask| all | mask)
+}
+
+#[test]
+fn it_needs_no_root_and_every_thread_drops_what_it_does_not_need() {
+    use Capability::{CAP_BPF, CAP_DAC_OVERRIDE, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW};
+    const NOBODY: u32 = 65534;
+
+    let Some(_turn) = support::root() else { return };
+    let kept = [CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_IPC_LOCK];
+    let kept: u64 = kept.iter().map(Capability::bitmask).sum();
+    let config = format!("metrics = '127.0.0.1:9464'\n{}", shaped());
+    let rig = Rig::router(&config);
+    assert_eq!(permitted(&rig.weir), kept | CAP_DAC_OVERRIDE.bitmask());
+    drop(rig);
+
+    let dumbbell = healthy();
+    let folder = dumbbell.router.folder();
+    chown(folder, Some(NOBODY), None).unwrap();
+    // The checkout may be closed to other users, and the lab's folders to execution.
+    let copy = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+    fs::copy(WEIR, &copy).unwrap();
+    let granted = "+net_admin,+net_raw,+bpf,+perfmon,+ipc_lock";
+    let wrapper = format!(
+        "setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups \
+         --inh-caps {granted} --ambient-caps {granted}"
+    );
+    let mut weir = spawn_under(&wrapper, &copy, &dumbbell.router, &config);
+    weir.wait_until_ready().unwrap();
+    let rig = Rig { weir, dumbbell };
+    wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+    assert_eq!(permitted(&rig.weir), kept);
+}
+
+#[test]
+fn it_restarts_at_once_over_and_over() {
+    let Some(_turn) = support::root() else { return };
+    let mut rig = Rig::router(&shaped());
+    for signal in [Signal::SIGTERM, Signal::SIGKILL].repeat(5) {
+        rig.weir.stop(signal).unwrap();
+        rig.weir = support::start_weir(&rig.router, &shaped());
+        wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+    }
+}
+
+#[test]
+fn a_bridge_is_promiscuous_and_puts_back_what_it_changed() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = Dumbbell::bridged("").unwrap();
+    // This one must stay off.
+    shell(&dumbbell.router, "ethtool -K wan0 rxvlan off");
+    let state = |dumbbell: &Dumbbell| {
+        let ports = "for port in lan0 wan0; do
+            ip -d link show $port | grep -o 'promiscuity [0-9]*'; ethtool -k $port; done";
+        shell(&dumbbell.router, ports) + &shell(&dumbbell.sender, "ethtool -k eth0")
+    };
+    let before = state(&dumbbell);
+    let config = format!("mode = 'bridge'\n{}", shaped());
+    let mut rig = Rig::on(dumbbell, &config);
+    assert_eq!(state(&rig).matches("promiscuity 1").count(), 2);
+    assert_eq!(state(&rig).matches("rx-vlan-offload: off").count(), 2);
+    assert!(rig.weir.stop(Signal::SIGTERM).unwrap().success());
+    assert_eq!(state(&rig), before);
+
+    rig.weir = support::start_weir(&rig.router, &config);
+    rig.weir.stop(Signal::SIGKILL).unwrap();
+    assert_eq!(state(&rig).matches("promiscuity 0").count(), 2);
+}
+
+#[test]
+fn generic_xdp_is_refused_with_a_remedy_after_which_tcp_fills_the_link() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = healthy();
+    let ports = support::ports("", "rate = '30mbit'");
+    let config = format!("dataplane.xdp = 'generic'\n{ports}");
+    let remedy = "ip link set eth0 gso_max_segs 1";
+    assert!(refusal("", &dumbbell.router, &config).contains(remedy));
+    for host in dumbbell.hosts() {
+        host.run(remedy).unwrap();
+    }
+    let rig = Rig::on(dumbbell, &config);
+    assert_eq!(rig.port("wan0").xdp_mode, "generic");
+    let mbit = Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, "-t 2").mbit();
+    // Without the remedy it would be about 4 Mbit/s.
+    assert!((12.0..33.0).contains(&mbit), "{mbit} Mbit/s");
+    assert_eq!(rig.port("lan0").passed.get("merged").unwrap_or(&0), &0);
+}
+
+#[test]
+fn a_fall_back_to_copying_is_shown_or_refused() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = healthy();
+    let strict = format!("dataplane.zero_copy = 'require'\n{}", shaped());
+    assert!(refusal("", &dumbbell.router, &strict).contains("has no zero-copy"));
+    assert_eq!(Rig::on(dumbbell, &shaped()).port("wan0").copy_mode, "copy");
+}
