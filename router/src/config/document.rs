@@ -47,13 +47,19 @@ impl Document {
     /// a spelling for an unknown field or variant.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         if let Err(error) = DeTable::parse(&self.text) {
-            let span = error.span().unwrap_or_default();
-            let message = format!("{}{}", error.message(), self.syntax_hint(span.start));
-            return Err(self.refuse_span(span, message));
+            let hint = error.span().map_or("", |span| self.syntax_hint(span.start));
+            let message = match error.message() {
+                // The depth is the parser's own limit, which its message does not state.
+                message if message.contains("recursion") => {
+                    "this is nested deeper than the limit of 80".to_owned()
+                }
+                message => format!("{message}{hint}"),
+            };
+            return Err(self.refuse_at(error.span(), message));
         }
         toml::from_str(&self.text).map_err(|error| {
             let message = with_suggestion(error.message());
-            self.refuse_span(error.span().unwrap_or_default(), message)
+            self.refuse_at(error.span(), message)
         })
     }
 
@@ -61,7 +67,11 @@ impl Document {
     /// `port.1.aqm.theta`. If the file does not have all of the path, it shows as much as there is.
     pub fn refuse(&self, path: &str, message: impl Display) -> Error {
         let root = DeTable::parse(&self.text).map(|root| DeValue::Table(root.into_inner()));
-        match root.ok().and_then(|root| locate(&root, path)) {
+        self.refuse_at(root.ok().and_then(|root| locate(&root, path)), message)
+    }
+
+    fn refuse_at(&self, span: Option<Range<usize>>, message: impl Display) -> Error {
+        match span {
             Some(span) => self.refuse_span(span, message),
             None => anyhow!("{}: {message}", self.name),
         }

@@ -89,34 +89,37 @@ impl Fault {
     }
 }
 
-/// Mahimahi's form has a single number on its first line and its last.
 fn parse(text: &str) -> Result<RateTrace, Fault> {
-    match filled_lines(text).last() {
+    // A spreadsheet may have put a heading over Mahimahi's single column of milliseconds.
+    let mut lines = filled_lines(text).peekable();
+    lines.next_if(|(_, line)| line.ends_with("ms") && !line.contains(csv::DELIMITERS));
+    match lines.peek() {
         None => Err(Fault::at(
             1,
             "the trace is empty; expected rows of a time and a rate, such as `0,50mbit`",
         )),
-        Some((_, last)) if last.parse::<f64>().is_ok() && !is_table(text) => mahimahi(text),
+        Some((_, first)) if first.parse::<f64>().is_ok() => mahimahi(lines),
         Some(_) => csv::parse(text),
     }
 }
 
-/// Whether the first line that starts like a number has a second cell.
-fn is_table(text: &str) -> bool {
-    let first = filled_lines(text).find(|(_, line)| csv::looks_numeric(line));
-    first.is_some_and(|(_, line)| line.contains([',', ';', '\t', ' ', '|']))
+/// A spreadsheet's error values, such as `#N/A` and `#DIV/0!`, start with the same sign.
+fn is_comment(line: &str) -> bool {
+    let first = line.split(csv::DELIMITERS).next().unwrap_or_default();
+    first.starts_with('#') && !first.ends_with(['!', '?']) && !first.starts_with("#N/")
 }
 
 /// Each line that has something in it, by number, less the quotes and empty cells of a spreadsheet.
-fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
     let padding = |letter: char| letter.is_whitespace() || "\",;".contains(letter);
     let lines = (1..).zip(text.lines().map(move |line| line.trim_matches(padding)));
-    lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+    lines.filter(|(_, line)| !line.is_empty() && !is_comment(line))
 }
 
 /// On each line, the millisecond at which the link may deliver one packet.
-fn mahimahi(text: &str) -> Result<RateTrace, Fault> {
-    let lines = || filled_lines(text).skip_while(|(_, line)| !csv::looks_numeric(line));
+fn mahimahi<'a>(
+    mut lines: impl Iterator<Item = (usize, &'a str)> + Clone,
+) -> Result<RateTrace, Fault> {
     let time = |(number, line): (usize, &str)| {
         let cause = "expected whole milliseconds from 0, as in a Mahimahi trace, or a time and a rate on every line";
         let millis: u32 = line
@@ -124,12 +127,13 @@ fn mahimahi(text: &str) -> Result<RateTrace, Fault> {
             .map_err(|_| Fault::at(number, cause).quoting(line))?;
         Ok(Nanos::from_millis(millis.into()))
     };
-    let times: Vec<_> = lines()
+    let times: Vec<_> = lines
+        .clone()
         .take(RateTrace::MAX_POINTS + 1)
         .map(time)
         .collect::<Result<_, _>>()?;
     RateTrace::from_opportunities(&times).map_err(|error| {
-        let line = lines().nth(error.index.unwrap_or(0));
+        let line = lines.nth(error.index.unwrap_or(0));
         Fault::at(line.map_or(1, |(number, _)| number), error)
     })
 }

@@ -6,6 +6,8 @@ use anyhow::Result;
 
 use super::{Config, KEYS, PortConfig, key, parse_change};
 
+const NO_FILE: &str = "Without a config file";
+
 /// The arguments that name a config or spell one out.
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
@@ -28,26 +30,25 @@ pub struct Source {
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "flags")]
-#[command(next_help_heading = "Without a config file")]
 struct Flags {
     /// An interface to forward through; give two or more
-    #[arg(long = "port", value_name = "INTERFACE")]
+    #[arg(help_heading = NO_FILE, long = "port", value_name = "INTERFACE")]
     ports: Vec<String>,
 
     /// Shape every port to this rate, such as 50mbit
-    #[arg(long, allow_hyphen_values = true)]
+    #[arg(help_heading = NO_FILE, long, allow_hyphen_values = true)]
     rate: Option<String>,
 
     /// The kind of AQM, such as dbetared or codel
-    #[arg(long, value_name = "KIND")]
+    #[arg(help_heading = NO_FILE, long, value_name = "KIND")]
     aqm: Option<String>,
 
     /// router or bridge [default: router]
-    #[arg(long)]
+    #[arg(help_heading = NO_FILE, long)]
     mode: Option<String>,
 
     /// Any other key, such as aqm.target=10ms; a port's key is set on every port
-    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_change)]
+    #[arg(help_heading = NO_FILE, long, value_name = "KEY=VALUE", value_parser = parse_change)]
     set: Vec<(String, String)>,
 }
 

@@ -22,6 +22,9 @@ fn split(text: &str) -> Parsed<(f64, &str)> {
     }
     let unit_starts = text.rfind(|c: char| c.is_ascii_digit() || c == '.');
     let (number, unit) = text.split_at(unit_starts.map_or(0, |last| last + 1));
+    if number.contains(char::is_whitespace) {
+        return Err("it has a space before its last digit");
+    }
     let number: f64 = number.parse().map_err(|_| "it is not a number")?;
     if number < 0.0 {
         return Err("it is negative");

@@ -35,7 +35,7 @@ fn a_refused_rate_names_its_cause() {
         ("50MB/s", "capital B"),
         ("50MBps", "capital B"),
         ("1,500mbit", "comma"),
-        ("1 500mbit", "not a number"),
+        ("1 500mbit", "space"),
         ("-1mbit", "negative"),
         ("NaN", "not a number"),
         ("infmbit", "not a number"),

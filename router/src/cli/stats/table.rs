@@ -5,7 +5,6 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
-use tabwriter::{Alignment, TabWriter};
 use weir_core::units::Rate;
 
 use crate::protocol::{AqmStats, Percentiles, PortStats, Stats};
@@ -24,7 +23,7 @@ pub fn write(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
     for ports in stats.ports.chunks(PORTS_ACROSS) {
         let mut table = Table {
             ports,
-            text: String::new(),
+            rows: Vec::new(),
         };
         table.link();
         table.packets();
@@ -32,21 +31,7 @@ pub fn write(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
         table.delay("Queue delay, recent", |port| port.queue_delay.recent);
         table.delay("Queue delay, since start", |port| port.queue_delay.total);
         table.aqm();
-        let mut aligned = TabWriter::new(Vec::new())
-            .alignment(Alignment::Right)
-            .padding(3);
-        aligned.write_all(table.text.as_bytes())?;
-        let aligned = aligned
-            .into_inner()
-            .map_err(|error| io::Error::other(error.to_string()))?;
-        for line in String::from_utf8_lossy(&aligned).lines() {
-            writeln!(
-                out,
-                "{}",
-                line.strip_prefix("   ").unwrap_or(line).trim_end()
-            )?;
-        }
-        writeln!(out)?;
+        table.write(out)?;
     }
     write_dataplane(out, stats)
 }
@@ -82,10 +67,10 @@ fn write_dataplane(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
     Ok(())
 }
 
-/// Rows of cells, each cell ended by a tab.
 struct Table<'a> {
     ports: &'a [PortStats],
-    text: String,
+    /// Each has a label, and a cell for each port.
+    rows: Vec<(String, Vec<String>)>,
 }
 
 impl Table<'_> {
@@ -93,12 +78,29 @@ impl Table<'_> {
     fn row(&mut self, label: &str, cell: impl Fn(&PortStats) -> Option<String>) {
         let cells: Vec<_> = self.ports.iter().map(cell).collect();
         if cells.iter().any(Option::is_some) {
-            self.text += &format!("{label:<26}\t");
-            for cell in cells {
-                self.text += &(text::printable(cell.as_deref().unwrap_or("-")) + "\t");
-            }
-            self.text.push('\n');
+            let shown = |cell: Option<String>| text::printable(cell.as_deref().unwrap_or("-"));
+            self.rows
+                .push((label.to_owned(), cells.into_iter().map(shown).collect()));
         }
+    }
+
+    fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let label_width = self
+            .rows
+            .iter()
+            .map(|(label, _)| label.len())
+            .max()
+            .unwrap_or(0);
+        let cells = self.rows.iter().flat_map(|(_, cells)| cells);
+        let width = cells.map(|cell| cell.chars().count()).max().unwrap_or(0);
+        for (label, cells) in &self.rows {
+            let cells: String = cells
+                .iter()
+                .map(|cell| format!("   {cell:>width$}"))
+                .collect();
+            writeln!(out, "{}", format!("{label:label_width$}{cells}").trim_end())?;
+        }
+        writeln!(out)
     }
 
     fn count(&mut self, label: &str, counter: impl Fn(&PortStats) -> u64) {
@@ -165,7 +167,9 @@ impl Table<'_> {
 
     fn delay(&mut self, title: &str, of: fn(&PortStats) -> Percentiles) {
         let measured = |port: &PortStats| Some(of(port)).filter(|delay| delay.count > 0);
-        self.row(title, |port| measured(port).map(|_| String::new()));
+        if self.ports.iter().any(|port| measured(port).is_some()) {
+            self.row(title, |_| Some(String::new()));
+        }
         self.row("  median", |port| {
             measured(port).map(|delay| millis(delay.p50_ms))
         });

@@ -4,10 +4,13 @@ use csv::{ReaderBuilder, Trim};
 use weir_core::settings::RateTrace;
 use weir_core::units::{Nanos, Rate};
 
-use super::Fault;
+use super::{Fault, is_comment};
 
 /// A row's line number and cells.
 type Row = (usize, Vec<String>);
+
+/// The likeliest first, where a row has several.
+pub const DELIMITERS: [char; 5] = [';', '\t', '|', ',', ' '];
 
 const MAX_ROWS: usize = 1_000_000;
 
@@ -51,7 +54,7 @@ pub fn parse(text: &str) -> Result<RateTrace, Fault> {
         .map_err(|error| Fault::at(rows[error.index.unwrap_or(0)].0, error))
 }
 
-pub fn looks_numeric(cell: &str) -> bool {
+fn looks_numeric(cell: &str) -> bool {
     cell.trim_start_matches(['-', '+', '.', ','])
         .starts_with(|c: char| c.is_ascii_digit())
 }
@@ -62,14 +65,21 @@ fn delimiter(text: &str) -> u8 {
         .lines()
         .rfind(|line| looks_numeric(line.trim_start_matches(['"', ' ', '\t', ',', ';'])));
     let last = last.unwrap_or_default().trim();
-    let found = [b';', b'\t', b'|', b',', b' ']
-        .into_iter()
-        .find(|mark| last.as_bytes().contains(mark));
-    found.unwrap_or(b',')
+    let found = DELIMITERS.into_iter().find(|mark| last.contains(*mark));
+    found.unwrap_or(',') as u8
 }
 
 /// Every row that has something in it.
 fn rows(text: &str, delimiter: u8) -> Result<Vec<Row>, Fault> {
+    // Comments go first, since a quote in one would swallow the rows below it.
+    let lines = text.lines().map(|line| {
+        if is_comment(line.trim_start()) {
+            ""
+        } else {
+            line
+        }
+    });
+    let text = lines.collect::<Vec<_>>().join("\n");
     // The reader's own line count leaves out blank lines before a record, so count them here.
     let mut line_ends = text
         .match_indices('\n')
@@ -98,10 +108,7 @@ fn rows(text: &str, delimiter: u8) -> Result<Vec<Row>, Fault> {
             .iter()
             .filter(|cell| delimiter != b' ' || !cell.is_empty());
         let cells: Vec<String> = cells.map(String::from).collect();
-        let comment = cells
-            .first()
-            .is_some_and(|cell| cell.starts_with('#') && !cell.starts_with("#N/A"));
-        if !comment && cells.iter().any(|cell| !cell.is_empty()) {
+        if cells.iter().any(|cell| !cell.is_empty()) {
             rows.push((line, cells));
         }
         if rows.len() > MAX_ROWS {
@@ -231,6 +238,7 @@ impl DecimalMark {
                 .flat_map(|(_, cells)| [layout.time.at, layout.rate.at].map(|at| cells.get(at)));
             cells
                 .flatten()
+                .filter(|cell| cell.matches(['.', ',']).count() == 1)
                 .any(|cell| cell.contains(mark) && !could_be_grouped(cell, mark))
         };
         match (proven('.'), proven(',')) {
@@ -260,11 +268,7 @@ impl DecimalMark {
 
 /// Whether `mark` stands where a thousands separator could.
 fn could_be_grouped(cell: &str, mark: char) -> bool {
-    let mut groups = cell
-        .trim_end_matches(|c: char| !c.is_ascii_digit())
-        .split(mark);
-    let first = groups.next().unwrap_or_default();
-    (1..=3).contains(&first.len())
-        && !first.starts_with('0')
-        && groups.all(|group| group.len() == 3)
+    let (whole, rest) = cell.split_once(mark).unwrap_or_default();
+    let decimals = rest.bytes().take_while(u8::is_ascii_digit).count();
+    (1..=3).contains(&whole.len()) && !whole.starts_with('0') && decimals == 3
 }

@@ -11,7 +11,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
     let clean = RateTrace::from_points(&points).unwrap();
     for saved in [
         "0,10mbit\n0.5,0\n2.25,1.5mbit\n",
-        "0s, 10 Mbit/s\n\n500ms, 0 Mbit/s\n# recovered\n2250ms, 1500 kbit/s",
+        "0s, 10 Mbit/s\n\n500ms, 0 Mbit/s\n# recovered,\"at last\n2250ms, 1500 kbit/s",
         "time_s,rate_mbit\n0,10\n0.5,0\n2.25,1.5\n",
         "time_ms\trate_bps\n0\t10000000\n500\t0\n2250\t1.5E+06\n",
         "0   10M\n0.5 0M\n2.25  1.5M\n",
@@ -53,6 +53,10 @@ fn a_fault_has_its_line_and_cause() {
         ("0;1M\n1;1,500M\n", 2, "thousands"),
         ("0;1M\n1;1.500M\n", 2, "thousands"),
         ("0;1,5M\n1;2.5M\n", 1, "one decimal mark"),
+        ("0;0,5M\n1;1.500,5M\n", 2, "no separator"),
+        ("0,1M\n#DIV/0!,2M\n2,1M\n", 2, "not a number"),
+        ("time_s,rate_mbit\n1,\n2,\n", 2, "as a rate"),
+        ("rate_mbit\n10\n20\n", 2, "two cells"),
         ("5\n\n4\n", 3, "rising"),
         ("1\n-2\n3\n", 2, "from 0"),
         ("0.5\n1.5\n", 1, "whole milliseconds"),
