@@ -5,5 +5,6 @@ mod doctor;
 mod faults;
 mod guest;
 mod install;
+mod model;
 pub mod support;
 mod topology;

@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod doctor;
 mod generate;
+mod model;
 mod reload;
 mod set;
 mod show;
@@ -48,6 +49,7 @@ enum Command {
     Stats(stats::Args),
     Trace(trace::Args),
     Doctor(doctor::Args),
+    Model(Box<model::Args>),
     Generate(generate::Args),
 }
 
@@ -61,6 +63,7 @@ impl Command {
             Self::Stats(args) => stats::run(args),
             Self::Trace(args) => trace::run(args),
             Self::Doctor(args) => doctor::run(args),
+            Self::Model(args) => model::run(*args),
             Self::Generate(args) => generate::run(args),
         }
     }

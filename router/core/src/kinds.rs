@@ -9,7 +9,7 @@ mod betared;
 mod codel;
 mod curve;
 mod dbetared;
-mod dbetared_fast;
+pub(crate) mod dbetared_fast;
 mod gentle_red;
 mod improved_ared;
 mod ired;

@@ -9,6 +9,7 @@ pub mod ared;
 pub mod controller;
 pub mod egress;
 mod kinds;
+pub mod model;
 pub mod packet;
 pub mod settings;
 pub mod units;

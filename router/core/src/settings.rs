@@ -182,6 +182,9 @@ pub struct Resolved {
     pub limit: Limit,
     /// The highest rate that the shaper reaches; `None` on an unshaped port.
     pub peak_rate: Option<Rate>,
+    /// What is left of the rate, or of a trace's mean, for IP packets of `packet_size` once their
+    /// framing is charged; `None` on an unshaped port.
+    pub ip_rate: Option<Rate>,
     /// The delay after the shaper.
     pub delay: Nanos,
 }

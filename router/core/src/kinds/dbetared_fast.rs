@@ -17,12 +17,12 @@ pub(super) const KEYS: &[&str] = &["theta", "interval", "idle_hold"];
 const INTERVAL: Nanos = Nanos::from_millis(100);
 const THETA: f64 = 0.125;
 /// Where the virtual target lies between 0 and the curve's end.
-const MEAN: f64 = 0.25;
+pub(crate) const MEAN: f64 = 0.25;
 
 /// The virtual target's start and bounds, in targets. TCP settles on the curve's lower tail.
 const START: f64 = 1.5;
-const LEAST: f64 = 0.5;
-const MOST: f64 = 8.0;
+pub(crate) const LEAST: f64 = 0.5;
+pub(crate) const MOST: f64 = 8.0;
 
 /// The gain per second. A few flows give rare signals and a sawtooth that lasts seconds, which the
 /// adapter must average and not chase. So the gain grows with the rate of signals.

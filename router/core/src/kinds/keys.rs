@@ -44,6 +44,10 @@ impl Link {
             .packets_per_second(Bytes(self.charged_size.into()))
     }
 
+    pub fn ip_rate(&self) -> Rate {
+        Rate((8.0 * f64::from(self.packet_size) * self.packets_per_second()).round() as u64)
+    }
+
     pub fn packets(&self, size: QueueSize) -> f64 {
         match size {
             QueueSize::Time(time) => self.packets_per_second() * time.as_secs_f64(),

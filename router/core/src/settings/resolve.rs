@@ -66,6 +66,7 @@ impl PortSettings {
                 warnings,
                 limit,
                 peak_rate,
+                ip_rate: link.map(|link| link.ip_rate()),
                 delay,
             },
             framing,

@@ -1,0 +1,245 @@
+//! `weir model bifurcation`: where the average ends up as one parameter varies.
+
+use anyhow::{Context, Result, ensure};
+use clap::value_parser;
+use weir_core::model::{Adapter, Core, Map, Run};
+
+use super::output::{Output, in_parallel};
+use super::parameter::Parameter;
+use super::setting::Setting;
+use super::span::Span;
+use super::words::{describe, number};
+use crate::plot::{Axis, Colour, Figure, Panel, Series};
+
+const EXAMPLES: &str = "\
+Example:
+  weir model bifurcation --vary weight --range 0.12..0.2 --flows 250 --rate 75mbit --rtt 100ms \\
+      --packet-size 500 --buffer 3750 --q-min 250 --q-max 750 --p-max 0.1 --out weight.svg";
+
+/// Amigó et al., section 6.1.
+const TRANSIENT: usize = 500;
+const POINTS: u32 = 2000;
+const KEEP: u32 = 50;
+/// ARED moves p_max by at most 0.01 in five steps, and may have to search for a while.
+const ADAPTER_TRANSIENT: usize = 5000;
+/// More ranges than this are not listed one by one.
+const MOST_RANGES: usize = 6;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The parameter along the x axis
+    #[arg(long, value_name = "PARAMETER")]
+    vary: Parameter,
+    /// Its values, as its own flag takes them: 0.1..0.2, 10ms..200ms
+    #[arg(long, value_name = "LOW..HIGH", allow_hyphen_values = true)]
+    range: Span<String>,
+    #[command(flatten)]
+    effort: Effort,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    setting: Setting,
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Effort {
+    /// How many values, at most 20000
+    #[arg(long, default_value_t = POINTS, value_parser = value_parser!(u32).range(2..=20_000))]
+    points: u32,
+    /// Round trips to discard at each, at most 100000 [default: 500, or 5000 with ARED]
+    #[arg(long, value_parser = value_parser!(u32).range(0..=100_000))]
+    transient: Option<u32>,
+    /// Round trips to draw at each, at most 200
+    #[arg(long, default_value_t = KEEP, value_parser = value_parser!(u32).range(1..=200))]
+    keep: u32,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let setting = args.setting.load()?;
+    let end = |text: &str| {
+        let value = args.vary.parse(text, &setting);
+        value.with_context(|| format!("--range: {text:?} is no value of {}", args.vary.name()))
+    };
+    let span = Span(end(&args.range.0)?, end(&args.range.1)?);
+    ensure!(
+        span.0 < span.1,
+        "--range {}..{} is refused; expected LOW..HIGH, with the lower first",
+        args.range.0,
+        args.range.1
+    );
+    let sweep = Sweep::new(&setting, args.vary, span, args.effort)?;
+    let figure = Figure::new(format!("Bifurcation diagram of {}", setting.kind()))
+        .note(sweep.note(&[]))
+        .panel(sweep.diagram(queue_axis()))
+        .panel(sweep.lyapunov());
+    args.output.write(&figure, &[sweep.finding()])
+}
+
+pub fn queue_axis() -> Axis {
+    Axis::new("average queue", "packets")
+}
+
+struct Column {
+    value: f64,
+    core: Option<Core>,
+    target: Option<Span<f64>>,
+    run: Run,
+}
+
+/// One run of the map at each value of a parameter.
+pub struct Sweep {
+    parameter: Parameter,
+    span: Span<f64>,
+    first: Map,
+    columns: Vec<Column>,
+}
+
+impl Sweep {
+    pub fn new(
+        setting: &Setting,
+        parameter: Parameter,
+        span: Span<f64>,
+        effort: Effort,
+    ) -> Result<Self> {
+        let build = |value| parameter.set(setting, value).build();
+        // The ends first, so that a refusal names a value that the user typed.
+        let (first, adapter) = build(span.0)?;
+        build(span.1)?;
+        let usual = match adapter {
+            Adapter::Ared | Adapter::ImprovedAred => ADAPTER_TRANSIENT,
+            _ => TRANSIENT,
+        };
+        let transient = effort.transient.map_or(usual, |steps| steps as usize);
+        let count = effort.points as usize;
+        let columns = in_parallel(count, |index| {
+            let value = span.at(index, count);
+            let (map, adapter) = build(value)?;
+            let run = map.run(adapter, transient, effort.keep as usize);
+            let target = adapter
+                .target(&map.red())
+                .map(|target| Span(*target.start(), *target.end()));
+            Ok(Column {
+                value,
+                core: run.map.core(),
+                target,
+                run,
+            })
+        })?;
+        Ok(Self {
+            parameter,
+            span,
+            first,
+            columns,
+        })
+    }
+
+    /// The values that stay fixed, but for those named.
+    pub fn note(&self, without: &[&str]) -> String {
+        let varied = match self.parameter {
+            Parameter::Target | Parameter::Theta => &["alpha", "beta"][..],
+            Parameter::WeightPerPacket => &["weight"],
+            other => &[other.name()],
+        };
+        describe(&self.first, &[without, varied].concat())
+    }
+
+    fn panel(&self, y: Axis) -> Panel {
+        Panel::new(self.parameter.axis().range(self.span.0, self.span.1), y)
+    }
+
+    fn line(&self, name: &str, of: impl Fn(&Column) -> Option<f64>) -> Series {
+        let points = self
+            .columns
+            .iter()
+            .map(|column| (column.value, of(column).unwrap_or(f64::NAN)));
+        Series::line(name, points).thin()
+    }
+
+    /// The orbits, between the core's ends or else the adapter's target.
+    pub fn diagram(&self, axis: Axis) -> Panel {
+        let dots = self.columns.iter().flat_map(|column| {
+            column
+                .run
+                .averages
+                .iter()
+                .map(|&average| (column.value, average))
+        });
+        let bounds = if self.columns[0].target.is_some() {
+            [
+                self.line("target", |column| Some(column.target?.0)),
+                self.line("target", |column| Some(column.target?.1)),
+            ]
+            .map(|line| line.colour(Colour::INK).dashed())
+        } else {
+            [
+                self.line("core, low end", |column| Some(column.core?.low))
+                    .colour(Colour::nth(2)),
+                self.line("core, high end", |column| Some(column.core?.high))
+                    .colour(Colour::nth(1)),
+            ]
+        };
+        self.panel(axis)
+            .with_all(bounds)
+            .with(Series::cloud("average", dots).colour(Colour::nth(0)))
+    }
+
+    pub fn lyapunov(&self) -> Panel {
+        let exponent = self.line("Lyapunov exponent", |column| Some(column.run.lyapunov));
+        self.panel(Axis::new("Lyapunov exponent", ""))
+            .with(Series::horizontal("", 0.0))
+            .with(exponent.colour(Colour::nth(6)))
+    }
+
+    pub fn eigenvalue(&self) -> Panel {
+        let size = |column: &Column| Some(column.run.map.fixed_point()?.eigenvalue.abs());
+        self.panel(Axis::new("|eigenvalue|", ""))
+            .with(Series::horizontal("limit of stability", 1.0))
+            .with(self.line("at the fixed point", size))
+    }
+
+    /// Where the queue settles, in words.
+    pub fn finding(&self) -> String {
+        let mut finding = format!("settles for {}", self.ranges(|column| column.run.settles));
+        if self.columns[0].target.is_some() {
+            let within = |column: &Column| {
+                let near =
+                    |Span(low, high)| (low - 0.5..=high + 0.5).contains(&column.run.averages[0]);
+                column.run.settles && column.target.is_some_and(near)
+            };
+            finding += &format!("; at its target for {}", self.ranges(within));
+        }
+        finding
+    }
+
+    fn ranges(&self, holds: impl Fn(&Column) -> bool) -> String {
+        let ranges: Vec<(f64, f64)> = self
+            .columns
+            .chunk_by(|a, b| holds(a) == holds(b))
+            .filter(|chunk| holds(&chunk[0]))
+            .map(|chunk| (chunk[0].value, chunk[chunk.len() - 1].value))
+            .collect();
+        let spell = |&(low, high): &(f64, f64)| format!("{} to {}", number(low), number(high));
+        let listed = match &ranges[..] {
+            [] => return format!("no value of {}", self.parameter.name()),
+            few if few.len() <= MOST_RANGES => few.iter().map(spell).collect::<Vec<_>>().join(", "),
+            many => {
+                let widest = many
+                    .iter()
+                    .max_by(|a, b| (a.1 - a.0).total_cmp(&(b.1 - b.0)));
+                let whole = spell(&(many[0].0, many[many.len() - 1].1));
+                format!(
+                    "{}, and in patches within {whole}",
+                    widest.map(spell).unwrap_or_default()
+                )
+            }
+        };
+        format!(
+            "{} {listed} {}",
+            self.parameter.name(),
+            self.parameter.unit()
+        )
+        .trim_end()
+        .to_owned()
+    }
+}

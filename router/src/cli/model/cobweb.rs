@@ -1,0 +1,96 @@
+//! `weir model map`: the map, the diagonal, and an orbit bouncing between them.
+
+use anyhow::{Result, ensure};
+use weir_core::model::{Adapter, Map};
+
+use super::output::Output;
+use super::setting::Setting;
+use super::span::Span;
+use super::words::describe;
+use crate::plot::{Axis, Colour, Figure, Panel, Series};
+
+const EXAMPLES: &str = "\
+Example:
+  weir model map --flows 250 --rate 75mbit --rtt 100ms --packet-size 500 --buffer 3750 \\
+      --q-min 250 --q-max 750 --p-max 0.1 --weight 0.18 --out map.svg";
+
+/// Samples across the picture, and as many again across the core.
+const SAMPLES: usize = 200;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The first average [default: the middle of the core]
+    #[arg(long, value_name = "PACKETS", allow_hyphen_values = true)]
+    start: Option<f64>,
+    /// Round trips to follow, at most 10000
+    #[arg(long, default_value_t = 40, value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    steps: u16,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    setting: Setting,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (mut map, adapter) = args.setting.load()?.build()?;
+    if adapter != Adapter::None {
+        map = map.analyse_with(adapter).0;
+    }
+    let start = args.start.unwrap_or_else(|| map.start());
+    let buffer = map.network().buffer;
+    ensure!(
+        (0.0..=buffer).contains(&start),
+        "--start {start} is refused; expected a length from 0 to the buffer, {buffer} packets"
+    );
+    let orbit: Vec<f64> = map
+        .iterate(start)
+        .take(usize::from(args.steps) + 1)
+        .collect();
+    let figure = Figure::new("The TCP-RED map")
+        .note(describe(&map, &[]))
+        .size(680, 480)
+        .panel(panel(&map, &orbit, view(&map, &orbit)));
+    args.output.write(&figure, &[])
+}
+
+/// The core and the orbit, with some room around them.
+fn view(map: &Map, orbit: &[f64]) -> Span<f64> {
+    let buffer = map.network().buffer;
+    let core = map
+        .core()
+        .into_iter()
+        .flat_map(|core| [core.low, core.high, map.next(core.low)]);
+    let seen = core.chain(orbit.iter().copied());
+    let low = seen.clone().fold(buffer, f64::min);
+    let high = seen.fold(0.0, f64::max);
+    let room = (0.15 * (high - low)).max(0.5);
+    Span((low - room).max(0.0), (high + room).min(buffer))
+}
+
+pub fn panel(map: &Map, orbit: &[f64], view: Span<f64>) -> Panel {
+    let core = map.core().map(|core| Span(core.low, core.high));
+    let across = |span: Span<f64>| (0..SAMPLES).map(move |index| span.at(index, SAMPLES));
+    let mut averages: Vec<f64> = [view].into_iter().chain(core).flat_map(across).collect();
+    averages.sort_by(f64::total_cmp);
+    let graph = averages
+        .into_iter()
+        .map(|average| (average, map.next(average)));
+    let cobweb = orbit
+        .windows(2)
+        .flat_map(|pair| [(pair[0], pair[0]), (pair[0], pair[1])]);
+    let ends = core.into_iter().flat_map(|Span(low, high)| [low, high]);
+    let point = map.fixed_point().map(|point| (point.queue, point.queue));
+
+    let axis = |label| Axis::new(label, "packets").range(view.0, view.1);
+    Panel::new(axis("average queue"), axis("next average"))
+        .with(
+            Series::line("diagonal", [(view.0, view.0), (view.1, view.1)])
+                .colour(Colour::GREY)
+                .thin(),
+        )
+        .with_all(ends.map(|end| Series::vertical("ends of the core", end)))
+        .with(Series::line("orbit", cobweb).colour(Colour::nth(1)).thin())
+        .with(Series::line("map", graph).colour(Colour::nth(0)))
+        .with(Series::points("fixed point", point).colour(Colour::INK))
+}

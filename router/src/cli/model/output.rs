@@ -1,0 +1,60 @@
+//! Where pictures go, and the progress of the work behind them.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+use rayon::prelude::*;
+
+use crate::plot::Figure;
+
+#[derive(clap::Args)]
+pub struct Output {
+    /// Write a .svg, .png or .csv file; may be repeated [default: CSV on standard output]
+    #[arg(short, long, value_name = "FILE", value_parser = picture_path)]
+    out: Vec<PathBuf>,
+}
+
+/// Refuses now what would otherwise fail after the work.
+fn picture_path(text: &str) -> Result<PathBuf, &'static str> {
+    let path = PathBuf::from(text);
+    let ending = path.extension().unwrap_or_default().to_ascii_lowercase();
+    if !matches!(ending.to_str(), Some("svg" | "png" | "csv")) {
+        return Err("expected a name that ends in .svg, .png or .csv");
+    }
+    match path.parent() {
+        Some(folder) if folder != "" && !folder.is_dir() => Err("its folder does not exist"),
+        _ => Ok(path),
+    }
+}
+
+impl Output {
+    /// Writes the figure, and prints `findings` unless standard output carries the CSV.
+    pub fn write(&self, figure: &Figure, findings: &[String]) -> Result<()> {
+        let mut stdout = io::stdout().lock();
+        if self.out.is_empty() {
+            return Ok(stdout.write_all(figure.csv()?.as_bytes())?);
+        }
+        self.out.par_iter().try_for_each(|path| figure.save(path))?;
+        for finding in findings {
+            writeln!(stdout, "{finding}")?;
+        }
+        Ok(())
+    }
+}
+
+/// Does `count` pieces of work on every core, with a progress bar if standard error is a terminal.
+pub fn in_parallel<T: Send>(
+    count: usize,
+    work: impl Fn(usize) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let bar = ProgressBar::new(count as u64);
+    let results = (0..count)
+        .into_par_iter()
+        .map(&work)
+        .inspect(|_| bar.inc(1))
+        .collect();
+    bar.finish_and_clear();
+    results
+}

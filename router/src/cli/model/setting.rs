@@ -1,0 +1,230 @@
+//! The flags that describe a link and its AQM, and the map that they come to.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use weir_core::model::{Adapter, Map, Network, Red, Shape};
+use weir_core::settings::{Kind, Spacing};
+use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
+
+use super::words::{number, refusal};
+
+const DEFAULT_PACKET_SIZE: Bytes = Bytes(1500);
+const DEFAULT_BUFFER: f64 = 1000.0;
+const DEFAULT_THETA: f64 = 0.1;
+const KINDS: [Kind; 9] = [
+    Kind::BetaRed,
+    Kind::ABetaRed,
+    Kind::DBetaRed,
+    Kind::DBetaRedFast,
+    Kind::Red,
+    Kind::NlRed,
+    Kind::GentleRed,
+    Kind::Ared,
+    Kind::ImprovedAred,
+];
+
+/// Lengths are in packets unless they have a unit.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Setting")]
+pub struct Setting {
+    /// Long TCP flows that share the link
+    #[arg(long, value_name = "N", allow_hyphen_values = true)]
+    pub flows: Option<f64>,
+    /// Their whole round trip with an empty queue, such as 24ms
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    pub rtt: Option<Nanos>,
+
+    /// Take all that follows from a port in this config file
+    #[arg(long, value_name = "FILE", conflicts_with_all = [
+        "rate", "packet_size", "buffer", "aqm", "q_min", "q_max", "p_max", "alpha", "beta",
+        "target", "theta", "weight", "weight_per_packet", "spacing",
+    ])]
+    pub config: Option<PathBuf>,
+    /// That port [default: the only one with a rate]
+    #[arg(long, value_name = "INTERFACE", requires = "config")]
+    pub port: Option<String>,
+
+    /// The link's rate, such as 50mbit
+    #[arg(long, allow_hyphen_values = true)]
+    pub rate: Option<Rate>,
+    /// The size of a packet, in bytes [default: 1500]
+    #[arg(long, value_name = "BYTES", allow_hyphen_values = true)]
+    pub packet_size: Option<Bytes>,
+    /// The most that the queue holds [default: 1000]
+    #[arg(long, value_name = "PACKETS", allow_hyphen_values = true)]
+    pub buffer: Option<QueueSize>,
+    #[arg(long, value_name = "KIND", value_parser = kind, help = format!("One of {} [default: betared]", kinds()))]
+    pub aqm: Option<Kind>,
+    /// The average below which nothing is dropped [default: 0]
+    #[arg(long, value_name = "PACKETS", allow_hyphen_values = true)]
+    pub q_min: Option<QueueSize>,
+    /// The average at which the curve ends [default: the buffer, or ten times the target if less]
+    #[arg(long, value_name = "PACKETS", allow_hyphen_values = true)]
+    pub q_max: Option<QueueSize>,
+    /// The drop probability at q_max [default: 1]
+    #[arg(long, allow_hyphen_values = true)]
+    pub p_max: Option<f64>,
+    /// The beta curve's first shape [default: 1, as in plain RED]
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["target", "theta"])]
+    pub alpha: Option<f64>,
+    /// The beta curve's second shape [default: 1]
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["target", "theta"])]
+    pub beta: Option<f64>,
+    /// The curve's centre, in packets or as a time, in place of alpha and beta
+    #[arg(long, value_name = "PACKETS", allow_hyphen_values = true)]
+    pub target: Option<QueueSize>,
+    /// The curve's spread about the target, between 0 and 1 [default: 0.1]
+    #[arg(long, allow_hyphen_values = true)]
+    pub theta: Option<f64>,
+    /// The average's weight PER ROUND TRIP, as in the model's papers
+    #[arg(long, allow_hyphen_values = true)]
+    pub weight: Option<f64>,
+    /// The average's weight PER PACKET, as in a config
+    #[arg(
+        long,
+        value_name = "WEIGHT",
+        allow_hyphen_values = true,
+        conflicts_with = "weight"
+    )]
+    pub weight_per_packet: Option<f64>,
+    /// independent, uniform or wait [default: independent, as in the model's papers]
+    #[arg(long)]
+    pub spacing: Option<Spacing>,
+}
+
+fn kinds() -> String {
+    KINDS.map(<&str>::from).join(", ")
+}
+
+fn kind(text: &str) -> Result<Kind> {
+    covered(
+        text.parse()
+            .map_err(|_| anyhow!("expected one of {}", kinds()))?,
+    )
+}
+
+/// Refuses a kind that the model has no curve for.
+pub fn covered(kind: Kind) -> Result<Kind> {
+    ensure!(
+        KINDS.contains(&kind),
+        "the model does not cover {kind}; it covers {}",
+        kinds()
+    );
+    Ok(kind)
+}
+
+fn needed<T>(value: Option<T>, flag: &str) -> Result<T> {
+    value.with_context(|| format!("--{flag} is missing"))
+}
+
+impl Setting {
+    pub fn kind(&self) -> Kind {
+        self.aqm.unwrap_or(Kind::BetaRed)
+    }
+
+    /// A length in packets, once the link is known.
+    pub fn packets(&self, length: QueueSize) -> f64 {
+        length.packets(
+            self.rate.unwrap_or_default(),
+            self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
+        )
+    }
+
+    /// The map, and what adapts it.
+    pub fn build(&self) -> Result<(Map, Adapter)> {
+        let packets = |length: Option<QueueSize>| length.map(|length| self.packets(length));
+        let network = Network {
+            flows: needed(self.flows, "flows")?,
+            rate: needed(self.rate, "rate")?,
+            rtt: needed(self.rtt, "rtt")?,
+            packet_size: self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
+            buffer: packets(self.buffer).unwrap_or(DEFAULT_BUFFER),
+        };
+        network.check().map_err(refusal)?;
+        let target = packets(self.target);
+        ensure!(
+            target != Some(0.0),
+            "--target 0 is refused; expected a length above zero"
+        );
+        let q_min = packets(self.q_min).unwrap_or(0.0);
+        let widest = target.map_or(network.buffer, |target| network.buffer.min(10.0 * target));
+        let q_max = packets(self.q_max).unwrap_or(widest);
+        Red::check_thresholds(q_min, q_max, network.buffer).map_err(refusal)?;
+
+        let (shape, adapter) = self.curve(q_min, q_max, target)?;
+        let red = Red {
+            q_min,
+            q_max,
+            p_max: self.p_max.unwrap_or(1.0),
+            shape,
+            // A weight per packet is converted once the fixed point is known, which no weight moves.
+            weight: needed(self.weight.or(self.weight_per_packet), "weight")?,
+            spacing: self.spacing.unwrap_or(Spacing::Independent),
+        };
+        let map =
+            Map::new(network, red).and_then(|map| match (self.weight, self.weight_per_packet) {
+                (None, Some(weight)) => map.with_weight_per_packet(weight, adapter),
+                _ => Ok(map),
+            });
+        Ok((map.map_err(refusal)?, adapter))
+    }
+
+    fn curve(&self, q_min: f64, q_max: f64, target: Option<f64>) -> Result<(Shape, Adapter)> {
+        let kind = self.kind();
+        let beta = || self.beta_shape(q_min, q_max, target);
+        let power = |alpha| Shape::Beta { alpha, beta: 1.0 };
+        let fixed = match kind {
+            Kind::ABetaRed => return Ok((beta()?, Adapter::Height(needed(target, "target")?))),
+            Kind::DBetaRed => return Ok((beta()?, Adapter::Centre(needed(target, "target")?))),
+            Kind::DBetaRedFast => {
+                return Ok((beta()?, Adapter::Stretch(needed(target, "target")?)));
+            }
+            Kind::Red => (power(1.0), Adapter::None),
+            Kind::NlRed => (power(2.0), Adapter::None),
+            Kind::GentleRed => (Shape::Gentle, Adapter::None),
+            Kind::Ared => (Shape::Gentle, Adapter::Ared),
+            Kind::ImprovedAred => (Shape::Gentle, Adapter::ImprovedAred),
+            _ => return Ok((beta()?, Adapter::None)),
+        };
+        let shapes = [
+            ("alpha", self.alpha),
+            ("beta", self.beta),
+            ("theta", self.theta),
+            ("target", target),
+        ];
+        if let Some((flag, _)) = shapes.iter().find(|(_, value)| value.is_some()) {
+            bail!("--{flag} is refused: it shapes a beta curve, which {kind} does not have");
+        }
+        Ok(fixed)
+    }
+
+    fn beta_shape(&self, q_min: f64, q_max: f64, target: Option<f64>) -> Result<Shape> {
+        let (alpha, beta) = match target {
+            None => {
+                ensure!(self.theta.is_none(), "--theta needs --target");
+                (1.0, 1.0)
+            }
+            Some(target) => {
+                ensure!(
+                    q_min < target && target < q_max,
+                    "--target {} is refused; expected a length between q_min and q_max, {} and {} packets",
+                    number(target),
+                    number(q_min),
+                    number(q_max),
+                );
+                let theta = self.theta.unwrap_or(DEFAULT_THETA);
+                ensure!(
+                    (0.004..1.0).contains(&theta),
+                    "--theta {theta} is refused; expected a number from 0.004 to under 1"
+                );
+                let (mean, sum) = ((target - q_min) / (q_max - q_min), theta.powi(-2) - 1.0);
+                (mean * sum, (1.0 - mean) * sum)
+            }
+        };
+        Ok(Shape::Beta {
+            alpha: self.alpha.unwrap_or(alpha),
+            beta: self.beta.unwrap_or(beta),
+        })
+    }
+}
