@@ -6,5 +6,8 @@ mod faults;
 mod guest;
 mod install;
 mod model;
+mod metrics;
+mod report;
 pub mod support;
+mod top;
 mod topology;

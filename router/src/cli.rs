@@ -9,6 +9,7 @@ mod reload;
 mod set;
 mod show;
 mod stats;
+mod top;
 mod trace;
 
 use std::io::{self, Write};
@@ -47,6 +48,7 @@ enum Command {
     Set(set::Args),
     Reload(reload::Args),
     Stats(stats::Args),
+    Top(top::Args),
     Trace(trace::Args),
     Doctor(doctor::Args),
     Model(Box<model::Args>),
@@ -61,6 +63,7 @@ impl Command {
             Self::Set(args) => set::run(args),
             Self::Reload(args) => reload::run(args),
             Self::Stats(args) => stats::run(args),
+            Self::Top(args) => top::run(args),
             Self::Trace(args) => trace::run(args),
             Self::Doctor(args) => doctor::run(args),
             Self::Model(args) => model::run(*args),

@@ -13,3 +13,4 @@ pub mod socket;
 pub mod spreadsheet;
 pub mod sys;
 pub mod text;
+mod top;

@@ -25,7 +25,7 @@ use crate::text::printable;
 pub use axis::Axis;
 pub use series::Series;
 pub use style::Colour;
-pub use terminal::{PanelWidget, terminal_colour};
+pub use terminal::{PanelWidget, wants_colour};
 
 /// One or more panels under a title, with one legend for them all.
 #[derive(Clone, Debug)]

@@ -1,5 +1,6 @@
 //! What the control socket says: one JSON object on each line. `docs/socket.md` describes it.
 
+mod change;
 mod stats;
 
 use std::collections::BTreeMap;
@@ -7,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+pub use change::Change;
 pub use stats::{
     AqmStats, DelayBucket, DelayStats, Percentiles, PoolStats, PortStats, Stats, WorkerStats,
 };

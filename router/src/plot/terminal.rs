@@ -1,5 +1,8 @@
 //! A figure in a terminal, in Braille dots on ratatui's canvas.
 
+use std::env;
+use std::io::{self, IsTerminal};
+
 use ratatui::backend::IntoCrossterm;
 use ratatui::buffer::Buffer;
 use ratatui::crossterm::style::Stylize;
@@ -19,9 +22,15 @@ const SYMBOLS: [char; 14] = [
     '*', 'o', '+', 'x', '#', '=', '%', '@', '~', '^', 'v', '&', '$', '/',
 ];
 
+/// Whether standard output is a terminal whose user has not turned colour off.
+pub fn wants_colour() -> bool {
+    let refused = env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    io::stdout().is_terminal() && !refused && env::var_os("TERM").is_none_or(|name| name != "dumb")
+}
+
 /// The nearest of a terminal's 256 colours. Ink is the terminal's own, and dark colours are
 /// lightened so that they show on black as well as on white.
-pub fn terminal_colour(colour: Colour) -> Color {
+fn terminal_colour(colour: Colour) -> Color {
     if colour == Colour::INK {
         return Color::Reset;
     }
@@ -35,21 +44,36 @@ pub fn terminal_colour(colour: Colour) -> Color {
 pub struct PanelWidget<'a> {
     panel: &'a Panel,
     colour: bool,
+    compact: bool,
 }
 
 impl<'a> PanelWidget<'a> {
     /// With `colour` off, it sets no colour at all.
     pub fn new(panel: &'a Panel, colour: bool) -> Self {
-        Self { panel, colour }
+        Self {
+            panel,
+            colour,
+            compact: false,
+        }
+    }
+
+    /// Saves rows: the legend goes beside the y axis's name, and the x axis's name on the axis.
+    pub fn compact(self) -> Self {
+        Self {
+            compact: true,
+            ..self
+        }
     }
 
     fn pen(&self, series: &Series) -> (Marker, Color) {
-        let is_line = |series: &&Series| matches!(series.form, Form::Line | Form::Marked);
+        let is_line = |series: &&Series| {
+            matches!(series.form, Form::Line | Form::Marked) && !is_guide(series)
+        };
         let lines: Vec<&Series> = self.panel.series.iter().filter(is_line).collect();
         let place = lines.iter().position(|other| std::ptr::eq(*other, series));
         let alike = |other: &&&Series| !self.colour || other.colour == series.colour;
         let marker = match (series.form, place) {
-            (Form::Horizontal, _) => Marker::Custom('╌'),
+            _ if is_guide(series) && series.form != Form::Vertical => Marker::Custom('╌'),
             (Form::Vertical, _) => Marker::Custom('╎'),
             (Form::Points | Form::Bars, _) => Marker::Custom('●'),
             (_, Some(place)) if lines[..place].iter().any(|other| alike(&other)) => {
@@ -68,7 +92,7 @@ impl<'a> PanelWidget<'a> {
     }
 
     /// A sample of each named series, followed by its name.
-    pub fn legend(&self) -> Vec<Span<'static>> {
+    fn legend(&self) -> Vec<Span<'static>> {
         let entry = |series: &Series| {
             let (marker, colour) = self.pen(series);
             let sample = match marker {
@@ -134,11 +158,16 @@ impl<'a> PanelWidget<'a> {
     }
 }
 
+/// Whether it is a line to read the data against, such as a target.
+fn is_guide(series: &Series) -> bool {
+    series.form == Form::Horizontal || (series.dash().is_some() && series.ink() == Colour::INK)
+}
+
 impl Widget for &PanelWidget<'_> {
     fn render(self, area: Rect, buffer: &mut Buffer) {
         let (x, y) = self.panel.scales();
-        let rows = area.height.saturating_sub(4);
-        let y_ticks = y.ticks(usize::from(rows / 2) + 1);
+        let rows = area.height.saturating_sub(if self.compact { 3 } else { 4 });
+        let y_ticks = y.ticks(usize::from(rows / 2) + 2);
         let widest = y_ticks
             .iter()
             .map(|&tick| y.label(tick).chars().count())
@@ -153,10 +182,11 @@ impl Widget for &PanelWidget<'_> {
             height: 1,
             ..area
         };
-        Line::from(printable(&y.axis.caption())).render(line(area.y), buffer);
-        Line::from(printable(&x.axis.caption()))
-            .centered()
-            .render(line(plot.bottom() + 2), buffer);
+        let mut heading = Line::from(printable(&y.axis.caption()) + "  ");
+        if self.compact {
+            heading.spans.extend(self.legend());
+        }
+        heading.render(line(area.y), buffer);
 
         let mut put = |column, row, text: &str| buffer.set_string(column, row, text, Style::new());
         let steps = |share: f64, cells: u16| (share * f64::from(cells - 1)).round() as u16;
@@ -184,6 +214,12 @@ impl Widget for &PanelWidget<'_> {
                 put(start, plot.bottom() + 1, &label);
                 free = start + width + 1;
             }
+        }
+        let caption = Line::from(printable(&x.axis.caption()));
+        if self.compact {
+            caption.right_aligned().render(line(plot.bottom()), buffer);
+        } else {
+            caption.centered().render(line(plot.bottom() + 2), buffer);
         }
         for series in &self.panel.series {
             self.draw_series(series, (&x, &y), plot, buffer);

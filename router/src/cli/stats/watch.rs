@@ -1,6 +1,6 @@
 //! The lines of `weir stats --watch`: what each port did between two readings.
 
-use crate::protocol::{PortStats, Stats};
+use crate::protocol::{Change, PortStats, Stats};
 use crate::text;
 
 /// Two lines: the ports, and the columns under each.
@@ -28,25 +28,20 @@ pub fn line(before: &Stats, now: &Stats) -> String {
 }
 
 fn figures(before: &PortStats, now: &PortStats, seconds: f64) -> [String; 5] {
-    let gain = |counter: fn(&PortStats) -> u64| counter(now).saturating_sub(counter(before));
-    let ratio = |amount: f64, per: f64, decimals: usize| {
-        if per > 0.0 {
-            format!("{:.decimals$}", amount / per)
+    let change = Change::between(before, now, seconds);
+    let shown = |value: f64, decimals: usize| {
+        if value.is_finite() {
+            format!("{value:.decimals$}")
         } else {
             "-".to_owned()
         }
     };
-    let waited_ms = now.queue_delay.sum_ms - before.queue_delay.sum_ms;
     [
-        ratio(gain(|port| port.sent_bytes) as f64 * 8e-6, seconds, 2),
-        ratio(now.backlog_integral - before.backlog_integral, seconds, 0),
-        ratio(
-            waited_ms,
-            gain(|port| port.queue_delay.total.count) as f64,
-            2,
-        ),
-        gain(PortStats::dropped).to_string(),
-        gain(|port| port.marks).to_string(),
+        shown(change.throughput_mbit, 2),
+        shown(change.queue_packets, 0),
+        shown(change.delay_ms.unwrap_or(f64::NAN), 2),
+        change.drops.to_string(),
+        change.marks.to_string(),
     ]
 }
 

@@ -1,0 +1,89 @@
+//! The thread that reads the router and passes changes on to it.
+
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+
+use crate::protocol::Stats;
+use crate::socket::Client;
+
+/// Keys to change on a port.
+#[derive(Debug, PartialEq)]
+pub struct Order {
+    pub port: String,
+    pub changes: Vec<(String, String)>,
+}
+
+/// Average queue in packets, and probability.
+pub type Curve = Vec<(f64, f64)>;
+
+pub enum News {
+    /// The statistics, and each port's drop curve.
+    Reading(Box<Stats>, Vec<Curve>),
+    /// Why there is no reading.
+    Lost(String),
+    /// What came of an order: its warnings, or why it was refused.
+    Answer(Result<Vec<String>>),
+}
+
+pub struct Feed {
+    orders: Sender<Order>,
+    news: Receiver<News>,
+}
+
+impl Feed {
+    pub fn start(socket: PathBuf, interval: Duration) -> Result<Self> {
+        let (orders, ordered) = channel::unbounded();
+        // Bounded, so that readings do not pile up behind a terminal that has stopped.
+        let (tell, news) = channel::bounded(16);
+        thread::Builder::new().spawn(move || keep_reading(&socket, interval, &ordered, &tell))?;
+        Ok(Self { orders, news })
+    }
+
+    pub fn send(&self, order: Order) {
+        // The thread lives as long as this does.
+        let _ = self.orders.send(order);
+    }
+
+    /// What has come since the last call.
+    pub fn news(&self) -> impl Iterator<Item = News> {
+        self.news.try_iter()
+    }
+}
+
+fn keep_reading(socket: &Path, interval: Duration, orders: &Receiver<Order>, tell: &Sender<News>) {
+    let mut due = Instant::now();
+    loop {
+        // A new connection each time finds a router that was restarted.
+        let news = match orders.recv_deadline(due) {
+            Ok(Order { port, changes }) => {
+                due = due.min(Instant::now() + Duration::from_millis(250));
+                News::Answer(
+                    Client::connect(socket).and_then(|mut client| client.set(&port, &changes)),
+                )
+            }
+            Err(RecvTimeoutError::Timeout) => {
+                due = Instant::now() + interval;
+                read(socket).unwrap_or_else(|error| News::Lost(format!("{error:#}")))
+            }
+            Err(RecvTimeoutError::Disconnected) => return,
+        };
+        if tell.send(news).is_err() {
+            return;
+        }
+    }
+}
+
+fn read(socket: &Path) -> Result<News> {
+    let mut client = Client::connect(socket)?;
+    let stats = client.stats()?;
+    let curves = stats.ports.iter().map(|port| match port.aqm {
+        Some(_) => client.curve(&port.interface),
+        None => Ok(Curve::new()),
+    });
+    let curves = curves.collect::<Result<_>>()?;
+    Ok(News::Reading(Box::new(stats), curves))
+}

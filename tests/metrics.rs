@@ -1,0 +1,180 @@
+//! The Prometheus endpoint, read by the real Prometheus. Both listen on the loopback of the
+//! router's namespace.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::Value;
+use weir_router::lab::topology::{Dumbbell, Namespace, Weir, output};
+
+use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR, wait_until};
+
+const ENDPOINT: &str = "127.0.0.1:9478";
+const PROMETHEUS: &str = "127.0.0.1:9090";
+
+fn config(wan0: &str) -> String {
+    format!("metrics = '{ENDPOINT}'\n{}", support::ports("", wan0))
+}
+
+fn scrape(namespace: &Namespace) -> String {
+    let get = || {
+        let mut stream = TcpStream::connect(ENDPOINT)?;
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        io::read_to_string(stream)
+    };
+    let response = namespace.enter(get).unwrap().unwrap();
+    response.split_once("\r\n\r\n").unwrap().1.to_owned()
+}
+
+/// The values that a query gives now, without those that are not numbers.
+fn query(namespace: &Namespace, expression: &str) -> Vec<f64> {
+    let mut promtool = namespace.command("promtool");
+    promtool.args([
+        "query",
+        "instant",
+        "--format=json",
+        &format!("http://{PROMETHEUS}"),
+        expression,
+    ]);
+    let answer = output(&mut promtool).unwrap_or_default();
+    let series: Vec<Value> = serde_json::from_str(&answer).unwrap_or_default();
+    let values = series
+        .iter()
+        .filter_map(|series| series["value"][1].as_str()?.parse().ok());
+    values.filter(|value: &f64| value.is_finite()).collect()
+}
+
+/// Every query of the dashboard, with its variables filled in as Grafana would.
+fn dashboard_queries() -> Vec<String> {
+    let dashboard: Value =
+        serde_json::from_str(include_str!("../configs/grafana-dashboard.json")).unwrap();
+    let list = |value: &Value| value.as_array().unwrap().clone();
+    let targets = list(&dashboard["panels"])
+        .into_iter()
+        .flat_map(|panel| list(&panel["targets"]));
+    let variables = list(&dashboard["templating"]["list"])
+        .into_iter()
+        .filter_map(|variable| {
+            let (series, label) = variable["query"]
+                .as_str()?
+                .strip_prefix("label_values(")?
+                .rsplit_once(", ")?;
+            Some(format!(
+                "count by ({}) ({series})",
+                label.trim_end_matches(')')
+            ))
+        });
+    let fill = |query: String| {
+        query
+            .replace("$instance", ENDPOINT)
+            .replace("$port", "wan0")
+            .replace("$__rate_interval", "1m")
+    };
+    targets
+        .map(|target| target["expr"].as_str().unwrap().to_owned())
+        .chain(variables)
+        .map(fill)
+        .collect()
+}
+
+#[test]
+fn prometheus_scrapes_and_answers_every_query_of_the_dashboard() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&config(
+        "rate = '10mbit'\nlimit = 30\naqm = { kind = 'dbetared', target = '10ms' }",
+    ));
+    let folder = rig.router.folder();
+    let settings = format!(
+        "scrape_configs: [{{job_name: weir, scrape_interval: 500ms, static_configs: [{{targets: ['{ENDPOINT}']}}]}}]"
+    );
+    fs::write(folder.join("prometheus.yml"), settings).unwrap();
+    let mut prometheus = rig.router.command("prometheus");
+    prometheus
+        .current_dir(folder)
+        .args(["--config.file=prometheus.yml", "--storage.tsdb.path=data"]);
+    let _prometheus = rig
+        .router
+        .spawn_command(prometheus.arg(format!("--web.listen-address={PROMETHEUS}")))
+        .unwrap();
+    wait_until("Prometheus has scraped weir", || {
+        query(&rig.router, "up") == [1.0]
+    });
+
+    Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, "-t 2 -P 6").report();
+    let queries = dashboard_queries();
+    assert!(queries.len() > 10);
+    for expression in queries {
+        wait_until(&format!("{expression} has data"), || {
+            !query(&rig.router, &expression).is_empty()
+        });
+    }
+    wait_until("Prometheus and the socket agree", || {
+        query(&rig.router, r#"weir_sent_bytes_total{port="wan0"}"#)
+            == [rig.port("wan0").sent_bytes as f64]
+    });
+    assert_eq!(
+        query(&rig.router, r#"weir_aqm_target_seconds{port="wan0"}"#),
+        [0.01]
+    );
+}
+
+#[test]
+fn promtool_finds_nothing_to_say_and_the_manual_lists_every_metric() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&config("rate = '10mbit'"));
+    let mut text = String::new();
+    for kind in ["dbetared", "improved-ared", "codel"] {
+        rig.set("wan0", &format!("aqm.kind={kind}"));
+        text += &scrape(&rig.router);
+        let file = rig.router.folder().join("metrics.txt");
+        fs::write(&file, scrape(&rig.router)).unwrap();
+        let check = Command::new("promtool")
+            .args(["check", "metrics"])
+            .stdin(File::open(file).unwrap())
+            .output();
+        let check = check.expect("promtool comes with Debian's prometheus");
+        assert!(
+            check.status.success() && check.stderr.is_empty(),
+            "{check:?}"
+        );
+    }
+    assert!(text.contains("# TYPE weir_queue_delay_seconds histogram"));
+    for name in text
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+    {
+        assert!(
+            include_str!("../docs/monitoring.md").contains(&format!("`{name}`")),
+            "{name} is not in the manual"
+        );
+    }
+}
+
+#[test]
+fn nothing_listens_unless_asked() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&support::ports("", ""));
+    assert_eq!(
+        rig.router.run("ss --no-header --listening --tcp").unwrap(),
+        ""
+    );
+}
+
+#[test]
+fn a_port_in_use_is_refused_at_start() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = Dumbbell::routed("").unwrap();
+    let router = &dumbbell.router;
+    let _squatter = router
+        .enter(|| TcpListener::bind(ENDPOINT))
+        .unwrap()
+        .unwrap();
+    let mut weir = Weir::spawn(Path::new(WEIR), router.command(WEIR), router, &config("")).unwrap();
+    assert_eq!(weir.wait(PATIENCE).unwrap().code(), Some(1));
+    let log = weir.log();
+    assert!(log.contains(ENDPOINT) && log.contains("in use"), "{log}");
+    assert!(!router.ip("link show wan0").unwrap().contains("xdp"));
+}
