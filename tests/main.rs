@@ -1,12 +1,13 @@
 //! Tests of the real binary.
 
 mod config;
+mod curve;
 mod doctor;
 mod faults;
 mod guest;
 mod install;
-mod model;
 mod metrics;
+mod model;
 mod report;
 pub mod support;
 mod top;

@@ -12,7 +12,7 @@ use weir_router::lab::topology::{Dumbbell, Namespace, Weir, output};
 
 use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR, wait_until};
 
-const ENDPOINT: &str = "127.0.0.1:9478";
+const ENDPOINT: &str = "127.0.0.1:9464";
 const PROMETHEUS: &str = "127.0.0.1:9090";
 
 fn config(wan0: &str) -> String {

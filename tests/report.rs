@@ -196,7 +196,7 @@ fn chromium_finds_no_error_no_request_and_no_markup_in_names() {
     assert!(document.contains("<h1>../&lt;/svg&gt;&lt;/title&gt;&lt;img src=planted"));
     assert!(!document.contains("<img") && document.contains("codel †"));
     assert_eq!(
-        document.matches("</svg><figcaption>").count(),
+        document.matches("</svg>\n<figcaption>").count(),
         plots(&out).len()
     );
 

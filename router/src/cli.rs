@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod curve;
 mod doctor;
 mod generate;
 mod model;
@@ -52,6 +53,7 @@ enum Command {
     Trace(trace::Args),
     Doctor(doctor::Args),
     Model(Box<model::Args>),
+    Curve(curve::Args),
     Generate(generate::Args),
 }
 
@@ -67,6 +69,7 @@ impl Command {
             Self::Trace(args) => trace::run(args),
             Self::Doctor(args) => doctor::run(args),
             Self::Model(args) => model::run(*args),
+            Self::Curve(args) => curve::run(args),
             Self::Generate(args) => generate::run(args),
         }
     }

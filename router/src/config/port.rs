@@ -201,7 +201,8 @@ impl PortConfig {
         Err(Refusal::new("interface", name, reason))
     }
 
-    fn is_shaped(&self) -> bool {
+    /// Whether it has a rate or a rate trace.
+    pub fn is_shaped(&self) -> bool {
         self.given.rate.is_some() || self.trace.is_some()
     }
 

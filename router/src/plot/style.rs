@@ -1,7 +1,7 @@
 //! Colours, markers and dashes.
 //!
 //! The colours come from the colour-blind-safe sets of Okabe and Ito and of Paul Tol. No set has
-//! fourteen that everyone can tell apart, so each also has a marker, and the AQMs that are most
+//! fifteen that everyone can tell apart, so each also has a marker, and the AQMs that are most
 //! often compared have the colours that lie furthest apart.
 
 /// A colour, and the marker that goes with it.
@@ -22,7 +22,7 @@ pub(super) enum Marker {
     Right,
 }
 
-const PALETTE: [(&str, Colour); 14] = [
+const PALETTE: [(&str, Colour); 15] = [
     ("dbetared", Colour::new(0x0072b2, Marker::Circle)),
     ("red", Colour::new(0xd55e00, Marker::Square)),
     ("codel", Colour::new(0x009e73, Marker::Up)),
@@ -36,6 +36,7 @@ const PALETTE: [(&str, Colour); 14] = [
     ("ired", Colour::new(0x44aa99, Marker::Diamond)),
     ("red-e", Colour::new(0xaa4499, Marker::Up)),
     ("curve", Colour::new(0x663333, Marker::Left)),
+    ("dbetared-fast", Colour::new(0xee3377, Marker::Diamond)),
     ("droptail", Colour::new(0x777777, Marker::Right)),
 ];
 

@@ -1,5 +1,10 @@
 //! What a figure promises whatever it is given.
 
+use std::collections::HashSet;
+
+use strum::VariantNames;
+use weir_core::settings::Kind;
+
 use super::axis::Fit;
 use super::layout::Layout;
 use super::marks::Mark;
@@ -196,4 +201,11 @@ fn a_name_keeps_its_colour_and_others_avoid_it() {
         .panel(panel().with(line("mine")));
     let colours: Vec<_> = figure.series().map(|series| series.ink().hex()).collect();
     assert_eq!(colours, ["#0072b2", "#d55e00", "#d55e00"]);
+}
+
+#[test]
+fn every_kind_has_a_colour_of_its_own() {
+    let colour = |kind: &&str| Colour::of_aqm(kind).expect(kind).hex();
+    let colours: HashSet<_> = Kind::VARIANTS.iter().map(colour).collect();
+    assert_eq!(colours.len(), Kind::VARIANTS.len());
 }

@@ -271,7 +271,13 @@ mod tests {
     fn screen(state: &State, width: u16, height: u16) -> String {
         let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
         terminal.draw(|frame| draw(frame, state, true)).unwrap();
-        terminal.backend().to_string()
+        let rows = terminal
+            .backend()
+            .buffer()
+            .content
+            .chunks(usize::from(width).max(1));
+        rows.flat_map(|row| row.iter().map(|cell| cell.symbol()).chain(["\n"]))
+            .collect()
     }
 
     #[test]
