@@ -287,6 +287,13 @@ fn figure(curves: &[Curve], log: bool) -> Figure {
     } else {
         probability.range(0.0, 1.0)
     };
+    // A beta curve may reach 1 long before its upper threshold.
+    let rising = curves
+        .iter()
+        .flat_map(|curve| curve.points(end))
+        .filter(|&(_, probability)| probability < 0.999);
+    let last_rising = rising.map(|(average, _)| average).fold(1.0, f64::max);
+    let queue = Axis::new("Average queue", "packets").range(0.0, end.min(1.25 * last_rising));
     let one_link = curves
         .first()
         .filter(|first| curves.iter().all(|curve| curve.link == first.link));
@@ -296,5 +303,5 @@ fn figure(curves: &[Curve], log: bool) -> Figure {
         "Drop curve"
     })
     .note(one_link.map_or("", |curve| &curve.link))
-    .panel(Panel::new(Axis::new("Average queue", "packets"), probability).with_all(lines))
+    .panel(Panel::new(queue, probability).with_all(lines))
 }

@@ -7,7 +7,9 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::Colour;
 use super::axis::Scale;
-use super::layout::{Anchor, Area, FINE, Layout, TICK_SIZE, fine, fitted, font, ticks_for_height};
+use super::layout::{
+    Anchor, Area, FINE, Layout, TICK_SIZE, fine, fitted, font, ticks_for_height, ticks_for_width,
+};
 
 type Drawn<Backend> = Result<(), DrawingAreaErrorKind<<Backend as DrawingBackend>::ErrorType>>;
 
@@ -33,6 +35,11 @@ pub fn draw<Backend: DrawingBackend>(
                 Anchor::Upright => (HPos::Center, FontTransform::Rotate270),
             };
             let style = font(words.size)
+                .style(if words.bold {
+                    FontStyle::Bold
+                } else {
+                    FontStyle::Normal
+                })
                 .transform(turn)
                 .color(&RGBColor::from(words.colour));
             page.draw_text(
@@ -65,7 +72,7 @@ fn axes<Backend: DrawingBackend>(
         .x_label_area_size(LABELS * FINE)
         .build_cartesian_2d(across.clone(), y.clone())?;
 
-    let x_ticks = (area.width / 62.0) as usize + 1;
+    let x_ticks = ticks_for_width(across, area.width);
     let room = area.width / across.ticks(x_ticks).len().max(1) as f64;
     let x_label = |tick: &f64| match across.axis.category(*tick) {
         Some(name) => fitted(name, TICK_SIZE, room),

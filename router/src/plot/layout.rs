@@ -83,6 +83,7 @@ pub struct Words {
     pub text: String,
     pub size: f64,
     pub colour: Colour,
+    pub bold: bool,
     pub at: Point,
     pub anchor: Anchor,
 }
@@ -119,6 +120,21 @@ pub fn ticks_for_height(height: f64) -> usize {
     (height / 45.0) as usize + 4
 }
 
+/// As many ticks as a level axis has room to label, up to a dozen.
+pub fn ticks_for_width(scale: &Scale, width: f64) -> usize {
+    let fits = |&most: &usize| {
+        let ticks = scale.ticks(most);
+        let room = |pair: &[f64]| (scale.share(pair[1]) - scale.share(pair[0])) * width;
+        ticks
+            .windows(2)
+            .all(|pair| room(pair) >= text_width(&scale.label(pair[1]), TICK_SIZE) + 20.0)
+    };
+    (4..=12.min(width as usize / 60 + 3))
+        .rev()
+        .find(fits)
+        .unwrap_or(3)
+}
+
 fn tick_width(scale: &Scale, height: f64) -> f64 {
     let ticks = scale.ticks(ticks_for_height(height));
     let widths = ticks
@@ -145,8 +161,8 @@ impl<'a> Layout<'a> {
             legend: Vec::new(),
             panels: Vec::new(),
         };
-        layout.paragraph(&figure.title, 16.0, Colour::INK);
-        layout.paragraph(&figure.note, TICK_SIZE, Colour::GREY);
+        layout.paragraph(&figure.title, 15.0, Colour::INK, true);
+        layout.paragraph(&figure.note, TICK_SIZE, Colour::GREY, false);
         layout.place_legend(figure);
         layout.place_panels(figure, f64::from(height));
         layout.height = layout.height.ceil();
@@ -160,6 +176,7 @@ impl<'a> Layout<'a> {
                 text,
                 size: LABEL_SIZE,
                 colour: Colour::INK,
+                bold: false,
                 at,
                 anchor,
             });
@@ -168,7 +185,20 @@ impl<'a> Layout<'a> {
 
     fn write_heading(&mut self, panel: &Panel, area: Area) {
         let middle = area.top - 12.0;
-        self.write(&panel.title, (area.left, middle), Anchor::Start, area.width);
+        if !panel.title.is_empty() {
+            let (text, at) = (
+                fitted(&panel.title, LABEL_SIZE, area.width),
+                (area.left, middle),
+            );
+            self.words.push(Words {
+                text,
+                size: LABEL_SIZE,
+                colour: Colour::INK,
+                bold: true,
+                at,
+                anchor: Anchor::Start,
+            });
+        }
         let text = printable(&panel.aside);
         let width = text_width(&printable(&panel.title), LABEL_SIZE) + text_width(&text, TICK_SIZE);
         if !text.is_empty() && width + 4.0 < area.width {
@@ -177,14 +207,15 @@ impl<'a> Layout<'a> {
                 text,
                 size: TICK_SIZE,
                 colour: Colour::GREY,
+                bold: false,
                 at,
                 anchor: Anchor::End,
             });
         }
     }
 
-    fn paragraph(&mut self, text: &str, size: f64, colour: Colour) {
-        let room = self.width - 2.0 * MARGIN;
+    fn paragraph(&mut self, text: &str, size: f64, colour: Colour, bold: bool) {
+        let room = (self.width - 2.0 * MARGIN) * if bold { 0.95 } else { 1.0 };
         let mut lines: Vec<String> = Vec::new();
         for word in text.split(' ').filter(|word| !word.is_empty()) {
             match lines.last_mut() {
@@ -203,6 +234,7 @@ impl<'a> Layout<'a> {
                 text,
                 size,
                 colour,
+                bold,
                 at,
                 anchor: Anchor::Start,
             });
@@ -248,7 +280,7 @@ impl<'a> Layout<'a> {
         let mut scales = scales.into_iter();
         for (row, panels_in_row) in panels.chunks(*columns).enumerate() {
             let titled = panels_in_row.iter().any(|panel| !panel.title.is_empty());
-            let top = self.height + if titled { LINE + 5.0 } else { 10.0 };
+            let top = self.height + if titled { LINE + 11.0 } else { 10.0 };
             self.height = top + height + 22.0;
             for (column, (panel, (x, y))) in panels_in_row.iter().zip(&mut scales).enumerate() {
                 let edge = MARGIN + column as f64 * cell;
@@ -256,12 +288,13 @@ impl<'a> Layout<'a> {
                 let mut area = Area {
                     left,
                     top,
-                    width: edge + cell - left - 12.0,
+                    width: edge + cell - left - 16.0,
                     height,
                 };
                 let key = self.place_key(panel, &mut area);
                 self.write_heading(panel, area);
-                if !one_quantity {
+                let before = panels_in_row[..column].last();
+                if !one_quantity && before.is_none_or(|before| before.y != panel.y) {
                     let at = (edge + 6.0, top + height / 2.0);
                     self.write(&panel.y.caption(), at, Anchor::Upright, height + 36.0);
                 }

@@ -153,7 +153,7 @@ impl Series {
     pub(super) fn ink(&self) -> Colour {
         let colour = self.colour.unwrap_or(Colour::INK);
         match self.weight {
-            Weight::Faint => colour.tint(38),
+            Weight::Faint => colour.tint(45),
             Weight::Normal | Weight::Thin => colour,
         }
     }

@@ -53,16 +53,17 @@ impl<'a> Comparison<'a> {
             .collect()
     }
 
-    fn figure(&self, title: &str) -> Figure {
+    fn figure(&self, title: &str, note: &str) -> Figure {
         let figure = Figure::new(match self.subject.as_str() {
             "" => title.to_owned(),
             subject => format!("{title}: {subject}"),
         });
-        if self.repeated {
-            figure.note("The first repeat of each.")
+        let repeats = if self.repeated {
+            "The first repeat of each."
         } else {
-            figure
-        }
+            ""
+        };
+        figure.note(format!("{note} {repeats}"))
     }
 
     /// A panel for each run, all to one scale, and one for the load if it changes.
@@ -128,10 +129,26 @@ impl<'a> Comparison<'a> {
             _ => (3, 160),
         };
         let figure = self
-            .figure("Queue against time")
+            .figure("Queue against time", &self.conditions(&series))
             .columns(columns)
             .size(900, height);
         Ok(panels.into_iter().fold(figure, Figure::panel))
+    }
+
+    /// What the runs have in common that a reader of their queues should know.
+    fn conditions(&self, series: &[Vec<Row>]) -> String {
+        let mut rates = series.iter().flatten().map(|row| row.rate_mbit);
+        let rate = rates
+            .next()
+            .filter(|&first| rates.all(|rate| rate == first));
+        let link = rate.map(|rate| format!("A bottleneck of {rate} Mbit/s. "));
+        let warms_up = self.runs.iter().any(|(_, run)| run.warmup_s > 0.0);
+        link.unwrap_or_default()
+            + if warms_up {
+                "The mean and σ leave out the warm-up."
+            } else {
+                ""
+            }
     }
 
     /// The share of packets at or below each delay.
@@ -160,7 +177,7 @@ impl<'a> Comparison<'a> {
             if one_aqm { line.variant(index) } else { line }
         });
         let share = Axis::new("Packets at or below", "%").range(0.0, 100.0);
-        self.figure("Delay of data packets")
+        self.figure("Delay of data packets", "")
             .size(520, 250)
             .panel(Panel::new(delay, share).with_all(lines))
     }

@@ -17,9 +17,9 @@ pub const RANKED: [Metric; 5] = [
 /// Figures closer than this share of the larger are level, however steady the repeats.
 const LEVEL: f64 = 0.01;
 
-pub const METHOD: &str = "Each is placed on each of the first five metrics, at each point of the sweep, and the \
+pub const METHOD: &str = "Each row is placed on each of the first five metrics, at each point of the sweep, and the \
     places are averaged. Figures within 1% of each other, or whose confidence intervals overlap, share a place. \
-    A shorter queue counts as better, whatever the target. Bold marks a figure that no other beats, where some are beaten.";
+    A shorter queue counts as better, whatever the target. The best figures are bold.";
 
 /// An AQM or, if the scenario has only one, a point of the sweep.
 pub struct Entry<'a> {

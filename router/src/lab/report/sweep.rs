@@ -5,7 +5,7 @@ use weir_core::units::{Bytes, Nanos, Rate};
 
 use super::ranking::pooled;
 use super::{Looks, axis, distinct, shown_unit};
-use crate::lab::results::{Cell, Metric, describe_point, spell};
+use crate::lab::results::{Cell, Estimate, Metric, describe_point, spell};
 use crate::plot::{Axis, Figure, Panel, Series};
 
 /// With more combinations of the other keys than this, they share one panel and are averaged.
@@ -34,10 +34,15 @@ pub fn figure(cells: &[Cell], metric: Metric, key: &str, looks: &Looks) -> Figur
         distinct(cells.iter().filter_map(|cell| cell.point.get(key))),
     );
     let factor = shown_unit(metric).1;
-    let tops = cells.iter().filter_map(|cell| cell.estimate(metric));
-    let y = axis(metric)
-        .with_zero()
-        .covering(tops.map(|top| (top.mean + top.ci95.unwrap_or(0.0)) * factor));
+    let ends = |one: Estimate| [-1.0, 1.0].map(|side| one.mean + side * one.ci95.unwrap_or(0.0));
+    let estimates = cells.iter().filter_map(|cell| cell.estimate(metric));
+    // What is best near its ceiling differs too little to be seen from zero.
+    let y = if metric.higher_is_better() {
+        axis(metric)
+    } else {
+        axis(metric).with_zero()
+    };
+    let y = y.covering(estimates.flat_map(ends).map(|end| (end * factor).max(0.0)));
 
     let figure = Figure::new(format!("{} against {key}", metric.label())).note(note);
     let mut figure = match slices.len() {

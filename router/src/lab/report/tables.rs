@@ -31,7 +31,7 @@ fn figure(estimate: Option<Estimate>, metric: Metric) -> Markup {
 }
 
 fn headings(metrics: &[Metric]) -> Markup {
-    html! { @for &metric in metrics { th { (metric.label()) br; small { (shown_unit(metric).0) "\u{a0}" } } } }
+    html! { @for &metric in metrics { th { (metric.label()) br; small { (shown_unit(metric).0) wbr; } } } }
 }
 
 fn name(text: &str, aqm: &str, looks: &Looks) -> Markup {
