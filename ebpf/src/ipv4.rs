@@ -1,5 +1,7 @@
 //! IPv4 forwarding, with the checks of RFC 1812, section 5.
 
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::XdpContext;
 
 use crate::abi::{Exception, Port, Routed};
@@ -135,43 +137,52 @@ fn fold(sum: u32) -> u16 {
     (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
 }
 
+/// Where the next option starts. The verifier does not follow a value that is kept in a map. In a
+/// register, it would try every way to divide 40 bytes into options, and give up.
+#[map]
+static NEXT_OPTION: PerCpuArray<usize> = PerCpuArray::with_max_entries(1, 0);
+
 /// Sums the options, and leaves source routes and malformed options to the kernel.
 #[inline(always)]
 fn check_options(context: &XdpContext, header_length: usize) -> Result<u32, Exception> {
     const END: u8 = 0;
     const NO_OPERATION: u8 = 1;
-    const SOURCE_ROUTES: [u8; 2] = [131, 137];
+    const LOOSE_ROUTE: u8 = 131;
+    const STRICT_ROUTE: u8 = 137;
 
-    // One pass at constant offsets, which the verifier can follow. `next` is the next option.
-    let (mut sum, mut next) = (0, size_of::<Header>());
+    let cell = NEXT_OPTION.get_ptr_mut(0).ok_or(Exception::Unusual)?;
+    // SAFETY: the entry is this CPU's own, and XDP is not preempted by itself.
+    let next = || unsafe { cell.read_volatile() };
+    // SAFETY: likewise.
+    let set_next = |at| unsafe { cell.write_volatile(at) };
+    let byte = |at| {
+        frame::at::<u8>(context, NETWORK + at)
+            .map(|byte| *byte)
+            .ok_or(Exception::BadHeader)
+    };
+
+    let mut sum = 0;
+    set_next(size_of::<Header>());
     for at in size_of::<Header>()..60 {
         if at >= header_length {
             break;
         }
-        let kind = *frame::at::<u8>(context, NETWORK + at).ok_or(Exception::BadHeader)?;
-        sum += u32::from(u16::from_ne_bytes(if at % 2 == 0 {
-            [kind, 0]
-        } else {
-            [0, kind]
-        }));
-        if at != next {
-            continue;
+        let value = byte(at)?;
+        let word = if at % 2 == 0 { [value, 0] } else { [0, value] };
+        sum += u32::from(u16::from_ne_bytes(word));
+        if at == next() {
+            set_next(match value {
+                END => header_length,
+                NO_OPERATION => at + 1,
+                LOOSE_ROUTE | STRICT_ROUTE => return Err(Exception::Unusual),
+                _ => match byte(at + 1)? {
+                    0 | 1 => return Err(Exception::BadHeader),
+                    length => at + usize::from(length),
+                },
+            });
         }
-        next = match kind {
-            END => header_length,
-            NO_OPERATION => at + 1,
-            _ if kind == SOURCE_ROUTES[0] || kind == SOURCE_ROUTES[1] => {
-                return Err(Exception::Unusual);
-            }
-            _ => match frame::at::<u8>(context, NETWORK + at + 1) {
-                Some(length) if *length >= 2 => at + usize::from(*length),
-                _ => return Err(Exception::BadHeader),
-            },
-        };
     }
-    if next == header_length {
-        Ok(sum)
-    } else {
-        Err(Exception::BadHeader)
-    }
+    (next() == header_length)
+        .then_some(sum)
+        .ok_or(Exception::BadHeader)
 }

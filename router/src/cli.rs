@@ -7,6 +7,7 @@ mod doctor;
 mod generate;
 mod model;
 mod reload;
+mod run;
 mod set;
 mod show;
 mod stats;
@@ -44,6 +45,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Run(run::Args),
     Check(check::Args),
     Show(show::Args),
     Set(set::Args),
@@ -60,6 +62,7 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Run(args) => run::run(args),
             Self::Check(args) => check::run(args),
             Self::Show(args) => show::run(args),
             Self::Set(args) => set::run(args),

@@ -3,6 +3,8 @@
 
 pub mod cli;
 pub mod config;
+pub mod control;
+pub mod dataplane;
 pub mod host;
 pub mod lab;
 pub mod logging;

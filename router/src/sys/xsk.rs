@@ -18,6 +18,9 @@ pub const BATCH: usize = 64;
 /// Shallow, because the AQM cannot see the frames that wait here.
 pub const TRANSMIT_RING: usize = 256;
 
+/// The most buffers that any kernel makes one frame of: the highest `CONFIG_MAX_SKB_FRAGS`, and one.
+const LONGEST_CHAIN: usize = 46;
+
 /// The kernel frees a closed socket's queue a little later, so a quick restart finds it busy.
 const BUSY_RETRIES: u32 = 500;
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
@@ -74,9 +77,11 @@ pub fn bind(
         lent: 0,
         batch: Box::new([FrameDesc::default(); BATCH]),
         chain: None,
+        overruns: 0,
     };
     let transmitter = Transmitter {
         zero_copy: options(socket)? & libc::XDP_OPTIONS_ZEROCOPY != 0,
+        longest_chain: if mode.jumbo { LONGEST_CHAIN } else { 1 },
         transmit,
         completions,
         staged: Vec::with_capacity(TRANSMIT_RING),
@@ -116,6 +121,7 @@ pub struct Receiver {
     batch: Box<[FrameDesc; BATCH]>,
     /// The first and the latest buffer of a jumbo frame whose end has not come yet.
     chain: Option<(FrameDesc, FrameDesc)>,
+    overruns: u64,
 }
 
 impl Receiver {
@@ -170,10 +176,11 @@ impl Receiver {
         self.lent
     }
 
-    /// Frames that the kernel could not hand over, for want of a buffer or of room in the ring.
-    pub fn overruns(&self) -> u64 {
-        let statistics = self.receive.fd().xdp_statistics().unwrap_or_default();
-        statistics.rx_dropped() + statistics.rx_ring_full()
+    /// Frames that the kernel had no buffer for, since the last call.
+    pub fn take_overruns(&mut self) -> u64 {
+        let statistics = self.receive.fd().xdp_statistics();
+        let total = statistics.map_or(self.overruns, |all| all.rx_dropped() + all.rx_ring_full());
+        total - std::mem::replace(&mut self.overruns, total)
     }
 }
 
@@ -188,6 +195,7 @@ pub struct Transmitter {
     transmit: TxQueue,
     completions: CompQueue,
     zero_copy: bool,
+    longest_chain: usize,
     staged: Vec<FrameDesc>,
     /// In the ring when it was last looked at.
     waiting: usize,
@@ -200,10 +208,10 @@ impl Transmitter {
         self.zero_copy
     }
 
-    /// How many more buffers [`Transmitter::stage`] takes.
+    /// How many more frames [`Transmitter::stage`] takes.
     #[inline]
     pub fn room(&self) -> usize {
-        TRANSMIT_RING.saturating_sub(self.waiting + self.staged.len())
+        TRANSMIT_RING.saturating_sub(self.waiting + self.staged.len()) / self.longest_chain
     }
 
     /// Adds a frame to the next [`Transmitter::flush`].
@@ -219,6 +227,9 @@ impl Transmitter {
     /// Sends what is staged or still waits, and frees what was sent. Returns how many frames the
     /// driver dropped.
     pub fn flush(&mut self, free: &mut FreeFrames) -> u64 {
+        if self.staged.is_empty() && self.lent == 0 {
+            return 0;
+        }
         // SAFETY: the buffers came from frames that were given up, and are forgotten here.
         let submitted = unsafe { self.transmit.produce(&self.staged) };
         self.staged.drain(..submitted);
@@ -239,12 +250,10 @@ impl Transmitter {
                 break;
             }
         }
-        if self.lent > 0 {
-            // SAFETY: the ring gives descriptors of the socket's own UMEM.
-            let completed = unsafe { self.completions.consume(&mut free.slots[free.len..]) };
-            free.len += completed;
-            self.lent -= completed;
-        }
+        // SAFETY: the ring gives descriptors of the socket's own UMEM.
+        let completed = unsafe { self.completions.consume(&mut free.slots[free.len..]) };
+        free.len += completed;
+        self.lent -= completed;
         dropped
     }
 

@@ -1,0 +1,21 @@
+//! `weir run`.
+
+use crate::config::Source;
+
+const EXAMPLES: &str = "\
+Examples:
+  sudo weir run /etc/weir/weir.toml
+  sudo weir run --port lan0 --port wan0 --rate 50mbit
+  sudo weir run --port eth1 --port eth2 --rate 20mbit --aqm codel --mode bridge";
+
+/// Run the router in the foreground, until SIGINT or SIGTERM
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    source: Source,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    crate::control::run(&args.source)
+}

@@ -1,0 +1,156 @@
+//! The control thread: starts the router, runs the adapters on time, and answers requests.
+
+mod delays;
+mod links;
+mod router;
+mod stats;
+mod trace;
+
+use std::thread;
+
+use anyhow::Result;
+use crossbeam::channel::{self, Receiver, select};
+use nix::sys::signal::{SigSet, Signal};
+use sd_notify::NotifyState;
+
+use self::links::Links;
+use self::router::Router;
+use crate::config::{ASSUMED_MTU, Config, Source};
+use crate::dataplane::pool::PoolSize;
+use crate::host::{self, Watcher};
+use crate::metrics;
+use crate::protocol::{Request, Response};
+use crate::socket::{Call, Reply, Server};
+
+/// Runs the router until SIGINT or SIGTERM. On any return, the XDP program is detached.
+pub fn run(source: &Source) -> Result<()> {
+    // Blocked before any thread starts, so that every thread inherits the mask.
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    signals.thread_block()?;
+
+    let config = source.load_for(present_mtu)?;
+    // A second router on the same socket should hear that, not that its ports are taken.
+    let server = Server::bind(&config.socket, config.socket_group.as_deref());
+    let findings = host::preflight(&config);
+    let server = match server {
+        Err(error) if !is_forbidden(&error) => return Err(error),
+        server => host::admit(&findings).and(server)?,
+    };
+    let links = Links::load(&config)?;
+    host::admit(&[host::locked_memory(
+        PoolSize::new(&config, &links.shapes())?.memory(),
+    )])?;
+    host::drop_privileges()?;
+
+    let (callers, calls) = channel::unbounded();
+    let (changed, changes) = channel::bounded(1);
+    let _watcher = Watcher::start(&config, changed)?;
+    for warning in config.warnings(present_mtu) {
+        log::warn!("{warning}");
+    }
+    let metrics = config
+        .metrics
+        .map(|address| metrics::serve(address, callers.clone()));
+    let _metrics = metrics.transpose()?;
+    let mut router = Router::start(config, links)?;
+    let signals = forward(signals)?;
+    server.serve(callers)?;
+    notify(&[NotifyState::Ready]);
+
+    loop {
+        // First, so that no number of clients can delay the adapters.
+        let pause = router.tick()?;
+        select! {
+            recv(signals) -> signal => match signal? {
+                Signal::SIGHUP => match reload(&mut router, source)? {
+                    Response::Ok { warnings } => warnings.iter().for_each(|line| log::warn!("{line}")),
+                    Response::Error(reason) => log::error!("not reloaded: {reason}"),
+                    _ => {}
+                },
+                _ => break,
+            },
+            recv(changes) -> change => change.map_err(Into::into).and_then(|()| router.reconcile())?,
+            recv(calls) -> call => {
+                let Call { request, reply } = call?;
+                // The caller may have left.
+                let _ = reply.send(answer(&mut router, source, request)?);
+            },
+            default(pause.into()) => {},
+        }
+    }
+    notify(&[NotifyState::Stopping]);
+    router.stop()
+}
+
+fn present_mtu(name: &str) -> u32 {
+    let interface = host::interface(name).ok().flatten();
+    interface.map_or(ASSUMED_MTU, |interface| interface.mtu)
+}
+
+/// Missing privileges are better explained by the preflight.
+fn is_forbidden(error: &anyhow::Error) -> bool {
+    let kind = error.downcast_ref().map(std::io::Error::kind);
+    kind == Some(std::io::ErrorKind::PermissionDenied)
+}
+
+fn forward(signals: SigSet) -> Result<Receiver<Signal>> {
+    let (sender, receiver) = channel::unbounded();
+    let forward = move || {
+        while signals
+            .wait()
+            .is_ok_and(|signal| sender.send(signal).is_ok())
+        {}
+    };
+    thread::Builder::new()
+        .name("weir-signals".into())
+        .spawn(forward)?;
+    Ok(receiver)
+}
+
+/// Tells systemd, if it is listening.
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot notify systemd: {error}");
+    }
+}
+
+/// A refusal is an answer. An error means that the router itself has failed.
+fn answer(router: &mut Router, source: &Source, request: Request) -> Result<Reply> {
+    let response = match request {
+        Request::Stats => Response::Stats(Box::new(router.stats()?)),
+        Request::Show => or_refusal(router.show().map(Response::Config)),
+        Request::Curve { port } => or_refusal(router.curve(&port).map(Response::Curve)),
+        Request::Set { port, changes } => {
+            change(router, router.config().with_changes(&port, &changes))?
+        }
+        Request::Reload => reload(router, source)?,
+        Request::Trace => return router.trace().map(Reply::Trace),
+    };
+    Ok(Reply::Response(response))
+}
+
+fn or_refusal(response: Result<Response>) -> Response {
+    response.unwrap_or_else(|reason| Response::Error(format!("{reason:#}")))
+}
+
+fn reload(router: &mut Router, source: &Source) -> Result<Response> {
+    if source.file.is_none() {
+        let reason = "this router was started from flags and has no file to read; use `weir set`";
+        return Ok(Response::Error(reason.into()));
+    }
+    let config = source.load_for(|name| router.mtu(name));
+    change(
+        router,
+        config.and_then(|config| router.config().reloaded(config)),
+    )
+}
+
+/// Applies a new config whole, or not at all.
+fn change(router: &mut Router, config: Result<Config>) -> Result<Response> {
+    match config.and_then(|config| router.check(&config).map(|()| config)) {
+        Ok(config) => router
+            .apply(config)
+            .map(|warnings| Response::Ok { warnings }),
+        Err(reason) => Ok(or_refusal(Err(reason))),
+    }
+}

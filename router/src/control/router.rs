@@ -1,0 +1,324 @@
+//! The running router: each port's controller, kept in step with the workers and the interfaces.
+
+use std::hash::{BuildHasher, RandomState};
+
+use anyhow::Result;
+use crossbeam::channel::Receiver;
+use sd_notify::NotifyState;
+use weir_core::controller::Controller;
+use weir_core::egress::Egress;
+use weir_core::units::Nanos;
+
+use super::delays::Delays;
+use super::links::Links;
+use super::trace::{self, Tracer};
+use crate::config::{ASSUMED_MTU, Config};
+use crate::dataplane::order::{Order, Report, Terms};
+use crate::dataplane::pool::{PoolSize, PortShape};
+use crate::dataplane::sockets::{PortFault, Sockets};
+use crate::dataplane::{Clock, Dataplane};
+use crate::host;
+use crate::protocol::TraceRecord;
+use crate::sys::umem::Frame;
+
+/// How often the workers must prove that they are alive, and recent delays age.
+const HEARTBEAT: Nanos = Nanos::from_millis(500);
+const CURVE_POINTS: u32 = 256;
+
+pub struct PortControl {
+    pub controller: Controller,
+    next_step: Nanos,
+    pub delays: Delays,
+    pub zero_copy: bool,
+}
+
+pub struct Router {
+    pub(super) config: Config,
+    pub(super) links: Links,
+    pub(super) ports: Vec<PortControl>,
+    pub(super) cpus: Vec<usize>,
+    pub(super) pool: PoolSize,
+    pub(super) report: Box<Report>,
+    pub(super) tracer: Tracer,
+    pub(super) rebuilds: u64,
+    pub(super) clock: Clock,
+    dataplane: Dataplane,
+    next_heartbeat: Nanos,
+}
+
+impl Router {
+    /// Attaches to the ports and starts forwarding.
+    pub fn start(config: Config, mut links: Links) -> Result<Self> {
+        let cpus = host::cpus::choose(&config.dataplane.cpus, &links.interfaces())?;
+        links.attach()?;
+        let pool = PoolSize::new(&config, &links.shapes())?;
+        let sockets = Sockets::open(
+            &links.attached(),
+            pool.buffers(),
+            config.dataplane.zero_copy,
+        )?;
+        let clock = Clock::start();
+        let (mut ports, mut queues) = (Vec::new(), Vec::new());
+        for (port, link) in config.ports.iter().zip(&links.ports) {
+            let entropy = RandomState::new().hash_one(&port.interface);
+            let (controller, update) =
+                Controller::new(&port.settings(link.interface.mtu), entropy)?;
+            queues.push(Egress::new(pool.queues, update, Nanos::ZERO));
+            ports.push(PortControl {
+                next_step: controller.interval(),
+                controller,
+                delays: Delays::new(),
+                zero_copy: false,
+            });
+        }
+        let mut router = Self {
+            report: Report::new(ports.len(), cpus.len()),
+            config,
+            links,
+            ports,
+            cpus,
+            pool,
+            tracer: Tracer::default(),
+            rebuilds: 0,
+            clock,
+            dataplane: Dataplane::default(),
+            next_heartbeat: HEARTBEAT,
+        };
+        router.launch(sockets, queues)?;
+        log::info!(
+            "forwarding on CPUs {:?}, with {} of frames",
+            router.cpus,
+            pool.memory()
+        );
+        Ok(router)
+    }
+
+    fn launch(&mut self, sockets: Sockets, queues: Vec<Egress<Frame>>) -> Result<()> {
+        for (port, sockets) in self.ports.iter_mut().zip(&sockets.ports) {
+            port.zero_copy = sockets
+                .as_ref()
+                .is_some_and(|port| port.transmitter.is_zero_copy());
+        }
+        self.links.register(&sockets)?;
+        self.dataplane = Dataplane::start(&self.config, &self.cpus, sockets, queues, self.clock)?;
+        self.order_trace()?;
+        self.order_terms()?;
+        self.links.publish(true)
+    }
+
+    /// Hands traffic back to the kernel, ends the workers, and returns the emptied queues.
+    fn halt(&mut self) -> Result<Vec<Egress<Frame>>> {
+        self.links.publish(false)?;
+        for port in 0..self.ports.len() {
+            let terms = Terms::default();
+            self.dataplane.order(port, Order::Terms { port, terms })?;
+        }
+        self.collect()?;
+        self.dataplane.stop()
+    }
+
+    pub fn stop(mut self) -> Result<()> {
+        self.halt().map(drop)
+    }
+
+    /// Follows whatever has changed in the interfaces and addresses.
+    pub fn reconcile(&mut self) -> Result<()> {
+        let stale = self.links.refresh()?;
+        for port in 0..self.ports.len() {
+            let mtu = self.links.ports[port].interface.mtu;
+            if mtu != self.settled_mtu(port) {
+                match self.config.ports[port].resolve(mtu) {
+                    Ok(_) => self.reconfigure(port, mtu)?,
+                    Err(refusal) => {
+                        let name = &self.config.ports[port].interface;
+                        log::warn!("{name} keeps the settings for its old MTU: {refusal}");
+                    }
+                }
+            }
+        }
+        if stale {
+            return self.rebuild();
+        }
+        self.order_terms()?;
+        self.links.publish(true)
+    }
+
+    /// Makes the UMEM and every socket anew. They all hang on the first one, so none can be kept.
+    fn rebuild(&mut self) -> Result<()> {
+        log::warn!("an interface has changed: rebuilding the sockets");
+        let queues = self.halt()?;
+        self.rebuilds += 1;
+        let sockets = loop {
+            let opened = self.links.attach().and_then(|()| {
+                self.pool = self.pool.refitted(&self.config, &self.shapes());
+                let zero_copy = self.config.dataplane.zero_copy;
+                Sockets::open(&self.links.attached(), self.pool.buffers(), zero_copy)
+            });
+            match opened {
+                Ok(sockets) => break sockets,
+                Err(error) => {
+                    let Some(&PortFault { port, .. }) = error.downcast_ref() else {
+                        return Err(error);
+                    };
+                    log::error!("{error:#}; it is left to the kernel until it changes again");
+                    self.links.give_up(port);
+                }
+            }
+        };
+        self.launch(sockets, queues)
+    }
+
+    /// Does what is due, and says how long it is until something is due again.
+    pub fn tick(&mut self) -> Result<Nanos> {
+        let now = self.clock.now();
+        if now >= self.next_due() {
+            self.collect()?;
+        }
+        for (port, control) in self.ports.iter_mut().enumerate() {
+            if now >= control.next_step {
+                control.next_step =
+                    next_after(control.next_step, control.controller.interval(), now);
+                if let Some(update) = control.controller.step(&self.report.ports[port].sample) {
+                    self.dataplane.order(port, Order::Update { port, update })?;
+                }
+            }
+        }
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = next_after(self.next_heartbeat, HEARTBEAT, now);
+            self.ports.iter_mut().for_each(|port| port.delays.rotate());
+            // Every worker has just answered.
+            super::notify(&[NotifyState::Watchdog]);
+        }
+        if self.tracer.pump(&self.config) {
+            self.order_trace()?;
+        }
+        let longest = if self.tracer.queue.is_some() {
+            trace::PERIOD
+        } else {
+            HEARTBEAT
+        };
+        Ok(longest.min(self.next_due() - self.clock.now()))
+    }
+
+    fn next_due(&self) -> Nanos {
+        self.ports
+            .iter()
+            .map(|port| port.next_step)
+            .fold(self.next_heartbeat, Nanos::min)
+    }
+
+    /// Brings the report up to date.
+    pub(super) fn collect(&mut self) -> Result<()> {
+        self.report = self.dataplane.report(std::mem::take(&mut self.report))?;
+        for (port, report) in self.ports.iter_mut().zip(&mut self.report.ports) {
+            port.delays.absorb(&mut report.delays);
+        }
+        Ok(())
+    }
+
+    /// Refuses a config that [`Router::apply`] could not apply whole.
+    pub fn check(&self, config: &Config) -> Result<()> {
+        self.pool.check(config, &self.shapes())
+    }
+
+    /// Applies a checked config, and returns the warnings that are new with it.
+    pub fn apply(&mut self, config: Config) -> Result<Vec<String>> {
+        let old = std::mem::replace(&mut self.config, config);
+        self.order_terms()?;
+        for port in 0..self.ports.len() {
+            if self.config.ports[port] != old.ports[port] {
+                self.reconfigure(port, self.settled_mtu(port))?;
+                log::info!("{} has new settings", old.ports[port].interface);
+            }
+        }
+        let known = old.warnings(|name| self.mtu(name));
+        let mut warnings = self.config.warnings(|name| self.mtu(name));
+        warnings.retain(|warning| !known.contains(warning));
+        Ok(warnings)
+    }
+
+    fn reconfigure(&mut self, port: usize, mtu: u32) -> Result<()> {
+        let control = &mut self.ports[port];
+        let update = control
+            .controller
+            .reconfigure(&self.config.ports[port].settings(mtu))?;
+        control.next_step = control
+            .next_step
+            .min(self.clock.now() + control.controller.interval());
+        self.dataplane.order(port, Order::Update { port, update })
+    }
+
+    fn order_terms(&self) -> Result<()> {
+        let shares = self.pool.shares(&self.config, &self.shapes())?;
+        for (port, (link, share)) in self.links.ports.iter().zip(shares).enumerate() {
+            let terms = Terms {
+                up: link.is_up(),
+                mtu: link.interface.mtu,
+                share,
+            };
+            self.dataplane.order(port, Order::Terms { port, terms })?;
+        }
+        Ok(())
+    }
+
+    fn order_trace(&self) -> Result<()> {
+        self.dataplane
+            .order_all(|| Order::Trace(self.tracer.queue.clone()))
+    }
+
+    pub fn trace(&mut self) -> Result<Receiver<TraceRecord>> {
+        let records = self.tracer.subscribe();
+        self.order_trace().map(|()| records)
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn show(&self) -> Result<String> {
+        self.config.to_toml(|name| self.mtu(name))
+    }
+
+    /// The drop curve in use on a port, at evenly spaced averages.
+    pub fn curve(&self, interface: &str) -> Result<Vec<(f64, f64)>> {
+        let controller = &self.ports[self.config.port_index(interface)?].controller;
+        let Some(curve) = controller.curve() else {
+            return Ok(Vec::new());
+        };
+        let average = |point| curve.range().1 * f64::from(point) / f64::from(CURVE_POINTS);
+        Ok((0..=CURVE_POINTS)
+            .map(average)
+            .map(|at| (at, curve.probability(at)))
+            .collect())
+    }
+
+    /// The MTU that an interface's settings were worked out for.
+    pub fn mtu(&self, interface: &str) -> u32 {
+        self.config
+            .port_index(interface)
+            .map_or(ASSUMED_MTU, |port| self.settled_mtu(port))
+    }
+
+    fn settled_mtu(&self, port: usize) -> u32 {
+        self.ports[port].controller.resolved().settings.mtu
+    }
+
+    /// The ports' shapes, each with the MTU for which its settings hold.
+    fn shapes(&self) -> Vec<PortShape> {
+        let settle = |(port, shape)| PortShape {
+            mtu: self.settled_mtu(port),
+            ..shape
+        };
+        self.links
+            .shapes()
+            .into_iter()
+            .enumerate()
+            .map(settle)
+            .collect()
+    }
+}
+
+/// The next beat after `now`. Beats keep their phase, and those that were missed are skipped.
+fn next_after(beat: Nanos, interval: Nanos, now: Nanos) -> Nanos {
+    now + interval - Nanos((now - beat).0 % interval.0)
+}

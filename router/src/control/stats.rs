@@ -1,0 +1,111 @@
+//! Turns the workers' report into the answer to `stats`.
+
+use anyhow::Result;
+use strum::IntoEnumIterator;
+use weir_core::controller::Controller;
+use weir_core::egress::{DropReason, Sample};
+use weir_core::units::{Bytes, Nanos};
+
+use super::router::Router;
+use crate::dataplane::Stalls;
+use crate::dataplane::order::{Loss, PortReport};
+use crate::protocol::{AqmStats, PoolStats, PortStats, Stats, WorkerStats};
+use crate::sys::abi::Exception;
+
+impl Router {
+    pub fn stats(&mut self) -> Result<Stats> {
+        self.collect()?;
+        let buffers = self.report.buffers;
+        let worker = |(&cpu, stalls): (_, &Stalls)| WorkerStats {
+            cpu,
+            stalls: stalls.count,
+            longest_stall_ms: stalls.longest.as_millis_f64(),
+        };
+        let samples = self.report.ports.iter().map(|port| port.sample.time);
+        Ok(Stats {
+            version: env!("CARGO_PKG_VERSION").into(),
+            mode: self.config.mode.to_string(),
+            uptime_s: samples
+                .max()
+                .unwrap_or_else(|| self.clock.now())
+                .as_secs_f64(),
+            ports: (0..self.ports.len())
+                .map(|port| self.port_stats(port))
+                .collect(),
+            workers: self
+                .cpus
+                .iter()
+                .zip(&self.report.stalls)
+                .map(worker)
+                .collect(),
+            pool: PoolStats {
+                total: self.pool.buffers() as u64,
+                free: buffers.free as u64,
+                in_rings: buffers.in_rings as u64,
+                held: buffers.held as u64,
+            },
+            rebuilds: self.rebuilds,
+            trace_lost: self.tracer.lost,
+        })
+    }
+
+    fn port_stats(&self, port: usize) -> PortStats {
+        let (link, control) = (&self.links.ports[port], &self.ports[port]);
+        let PortReport { tally, sample, .. } = &self.report.ports[port];
+        let if_attached = |mode: &str| if link.is_attached() { mode } else { "none" }.to_owned();
+        let queue = DropReason::iter().map(|reason| (reason.into(), sample.drops(reason)));
+        let losses = Loss::iter().map(|loss| (loss.into(), tally.losses[loss as usize]));
+        let named = |(name, count): (&str, u64)| (name.to_owned(), count);
+        let mut stats = PortStats {
+            interface: self.config.ports[port].interface.clone(),
+            up: link.is_up(),
+            xdp_mode: if_attached(&self.links.xdp.to_string()),
+            copy_mode: if_attached(if control.zero_copy {
+                "zero-copy"
+            } else {
+                "copy"
+            }),
+            rate_bps: sample.rate.map(|rate| rate.0),
+            received_packets: tally.received,
+            passed: Default::default(),
+            arrived_packets: sample.arrivals + tally.refused(),
+            sent_packets: sample.sent_packets,
+            sent_bytes: sample.sent_bytes,
+            marks: sample.marks,
+            drops: queue.chain(losses).map(named).collect(),
+            backlog_packets: sample.backlog_packets.into(),
+            backlog_bytes: sample.backlog_bytes,
+            delayed_packets: sample.in_delay_line.into(),
+            backlog_integral: sample.backlog_integral as f64 / 1e9,
+            backlog_squared_integral: sample.backlog_squared_integral as f64 / 1e9,
+            queue_delay: control.delays.stats(),
+            aqm: aqm_stats(&control.controller, sample),
+        };
+        for (exception, name, count) in self.links.exceptions(port) {
+            match exception {
+                Exception::OverAllowance => stats.drops.insert(name.into(), count),
+                _ => stats.passed.insert(name.into(), count),
+            };
+        }
+        stats
+    }
+}
+
+fn aqm_stats(controller: &Controller, sample: &Sample) -> Option<AqmStats> {
+    let (settings, state) = (&controller.resolved().settings, controller.state());
+    let packet_size = Bytes(settings.aqm.packet_size.unwrap_or(settings.mtu).into());
+    Some(AqmStats {
+        kind: state.kind.to_string(),
+        scheduler: settings.scheduler?.to_string(),
+        limit_packets: settings.limit?.packets(sample.rate?, packet_size),
+        target_packets: state.target,
+        target_ms: state.target_delay.map(Nanos::as_millis_f64),
+        average_packets: sample.average(),
+        drop_probability: sample.drop_probability(),
+        p_max: state.p_max,
+        virtual_target_packets: state.virtual_target,
+        weight: state.weight,
+        estimated_flows: state.flows,
+        estimated_rtt_ms: state.rtt.map(Nanos::as_millis_f64),
+    })
+}

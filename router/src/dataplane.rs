@@ -1,0 +1,225 @@
+//! The workers, and the control thread's handle on them.
+//!
+//! A frame goes from [`sockets`] through [`worker`], [`ingress`] and [`switch`] to a [`port`].
+
+mod ingress;
+mod mailbox;
+pub mod order;
+mod pacing;
+pub mod pool;
+mod port;
+pub mod sockets;
+mod switch;
+mod worker;
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use crossbeam::queue::ArrayQueue;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
+use weir_core::egress::Egress;
+
+pub use pacing::{Clock, Stalls};
+
+use self::mailbox::Mailbox;
+use self::order::{Buffers, Order, Report};
+use self::pacing::Pacer;
+use self::port::{Common, Port};
+use self::sockets::Sockets;
+use self::switch::{Owner, Switch};
+use self::worker::Worker;
+use crate::config::Config;
+use crate::sys::umem::{Frame, FreeFrames};
+
+/// Counts what a worker allocates, so that every test of a debug build checks that it is nothing.
+#[cfg(debug_assertions)]
+#[global_allocator]
+static ALLOCATOR: assert_no_alloc::AllocDisabler = assert_no_alloc::AllocDisabler;
+
+/// A worker has hung if it leaves an order unanswered for this many naps. They are counted, not
+/// timed, so that a pause of the whole process or machine is not held against it.
+const PATIENCE: u32 = 300;
+const NAP: Duration = Duration::from_millis(10);
+
+struct Handle {
+    cpu: usize,
+    mailbox: Arc<Mailbox>,
+    thread: JoinHandle<Worker>,
+}
+
+/// The running workers. They are never waited for on drop, since one may have hung.
+#[derive(Default)]
+pub struct Dataplane {
+    workers: Vec<Handle>,
+    spare: Option<Arc<ArrayQueue<Frame>>>,
+}
+
+impl Dataplane {
+    /// Starts a worker on each CPU. Every port is down until it is given its terms.
+    pub fn start(
+        config: &Config,
+        cpus: &[usize],
+        sockets: Sockets,
+        queues: Vec<Egress<Frame>>,
+        clock: Clock,
+    ) -> anyhow::Result<Self> {
+        let Sockets {
+            umem,
+            frames,
+            ports,
+        } = sockets;
+        let pool = frames.len();
+        let mailboxes = cpus.iter().map(|_| Mailbox::new().map(Arc::new));
+        let mailboxes = mailboxes.collect::<nix::Result<Vec<_>>>()?;
+        let spare = (cpus.len() > 1).then(|| Arc::new(ArrayQueue::new(pool)));
+        let new_worker = |(index, mailbox): (usize, &Arc<Mailbox>)| {
+            let owners = (0..ports.len()).map(|port| Owner::Other {
+                mailbox: Arc::clone(&mailboxes[port % cpus.len()]),
+                posted: false,
+            });
+            let common = Common {
+                umem: umem.clone(),
+                free: FreeFrames::new(pool),
+                trace: None,
+                trace_lost: 0,
+            };
+            Worker {
+                index,
+                receivers: Vec::new(),
+                umem: umem.clone(),
+                switch: Switch::new(config.mode, owners.collect(), common),
+                mailbox: Arc::clone(mailbox),
+                spare: spare.clone(),
+                clock,
+                pacer: Pacer::new(config.dataplane.poll),
+                control: thread::current(),
+            }
+        };
+        let mut workers: Vec<Worker> = mailboxes.iter().enumerate().map(new_worker).collect();
+
+        for frame in frames {
+            workers[0].switch.common.free.push(frame, &umem);
+        }
+        for (index, (sockets, egress)) in ports.into_iter().zip(queues).enumerate() {
+            let (receivers, transmitter) = sockets
+                .map(|port| (port.receivers, port.transmitter))
+                .unzip();
+            for (queue, mut receiver) in receivers.into_iter().flatten().enumerate() {
+                receiver.refill(&mut workers[0].switch.common.free);
+                // With two ports of one queue each, no frame has to change workers.
+                let worker = (index + 1 + queue) % cpus.len();
+                workers[worker].receivers.push((index as u8, receiver));
+            }
+            let port = Port::new(index as u8, egress, transmitter);
+            workers[index % cpus.len()].switch.owners[index] = Owner::This(Box::new(port));
+        }
+
+        let workers = workers
+            .into_iter()
+            .zip(cpus)
+            .map(|(worker, &cpu)| Handle::spawn(worker, cpu));
+        let workers = workers.collect::<anyhow::Result<_>>()?;
+        Ok(Self { workers, spare })
+    }
+
+    /// Has the worker that owns `port` carry out an order.
+    pub fn order(&self, port: usize, order: Order) -> anyhow::Result<()> {
+        self.workers[port % self.workers.len()]
+            .call(order)
+            .map(drop)
+    }
+
+    /// Has every worker carry out an order.
+    pub fn order_all(&self, order: impl Fn() -> Order) -> anyhow::Result<()> {
+        self.workers
+            .iter()
+            .try_for_each(|worker| worker.call(order()).map(drop))
+    }
+
+    /// Has every worker bring `report` up to date.
+    pub fn report(&self, mut report: Box<Report>) -> anyhow::Result<Box<Report>> {
+        report.buffers = Buffers::default();
+        for worker in &self.workers {
+            let Order::Report(filled) = worker.call(Order::Report(report))? else {
+                bail!("a worker answered with another order");
+            };
+            report = filled;
+        }
+        report.buffers.free += self.spare.as_ref().map_or(0, |spare| spare.len());
+        Ok(report)
+    }
+
+    /// Ends the workers, closes their sockets, and gives back each port's queue. The ports must
+    /// have been ordered down.
+    pub fn stop(&mut self) -> anyhow::Result<Vec<Egress<Frame>>> {
+        self.order_all(|| Order::Stop)?;
+        let mut queues = Vec::new();
+        for handle in self.workers.drain(..) {
+            let worker = handle.thread.join().ok().context("a worker panicked")?;
+            for (index, owner) in worker.switch.owners.into_iter().enumerate() {
+                if let Owner::This(port) = owner {
+                    queues.push((index, port.into_egress()));
+                }
+            }
+        }
+        queues.sort_by_key(|(index, _)| *index);
+        Ok(queues.into_iter().map(|(_, egress)| egress).collect())
+    }
+}
+
+impl Handle {
+    fn spawn(mut worker: Worker, cpu: usize) -> anyhow::Result<Self> {
+        let mailbox = Arc::clone(&worker.mailbox);
+        let thread = thread::Builder::new().name(format!("weir-worker{}", worker.index));
+        let thread = thread.spawn(move || {
+            if let Err(error) = prepare_thread(cpu) {
+                log::warn!("the worker for CPU {cpu} runs unpinned: {error}");
+            }
+            worker.run();
+            worker
+        })?;
+        Ok(Self {
+            cpu,
+            mailbox,
+            thread,
+        })
+    }
+
+    fn call(&self, order: Order) -> anyhow::Result<Order> {
+        let cpu = self.cpu;
+        ensure!(
+            self.mailbox.order.push(order).is_ok(),
+            "the worker on CPU {cpu} has hung"
+        );
+        self.mailbox.ring();
+        for _ in 0..PATIENCE {
+            let ended = self.thread.is_finished();
+            if let Some(answer) = self.mailbox.answer.pop() {
+                return Ok(answer);
+            }
+            ensure!(!ended, "the worker on CPU {cpu} panicked");
+            thread::park_timeout(NAP);
+        }
+        bail!("the worker on CPU {cpu} has hung")
+    }
+}
+
+/// Pins the calling thread, and has its sleeps end on time and not up to 50 µs late.
+pub fn prepare_thread(cpu: usize) -> nix::Result<()> {
+    nix::sys::prctl::set_timerslack(1)?;
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu)?;
+    sched_setaffinity(Pid::from_raw(0), &cpus)
+}
+
+#[cfg(all(test, debug_assertions))]
+mod tests {
+    #[test]
+    fn the_allocator_counts_what_a_worker_would_allocate() {
+        assert_no_alloc::assert_no_alloc(|| std::hint::black_box(Box::new(1)));
+        assert_eq!(assert_no_alloc::violation_count(), 1);
+    }
+}

@@ -1,0 +1,131 @@
+//! Turns a received frame into packets that are ready for an egress queue.
+
+use std::ops::Range;
+
+use weir_core::packet::{ETHERNET_HEADER, Packet, fragments};
+
+use crate::sys::abi::Routed;
+use crate::sys::cpu;
+use crate::sys::umem::{FRAME_CAPACITY, Frame, FreeFrames, Umem};
+
+/// Where the XDP program leaves its decision, and the MTU of a packet to be fragmented.
+const ROUTED: usize = ETHERNET_HEADER - 2;
+const FRAGMENT_MTU: usize = ETHERNET_HEADER + 10;
+
+/// Any free buffer has room for a fragment of this size, wherever its last frame started.
+const LARGEST_FRAGMENT: usize = FRAME_CAPACITY - 64;
+const LARGEST_FRAME: usize = ETHERNET_HEADER + u16::MAX as usize;
+
+/// A frame on its way to a port's queue.
+#[derive(Debug)]
+pub struct Transit {
+    pub frame: Frame,
+    pub port: u8,
+    /// In IP bytes.
+    pub size: u32,
+}
+
+/// Reads the XDP program's decision, and puts back the EtherType that it stood in for.
+#[inline]
+pub fn take_route(frame: &mut [u8]) -> Option<Routed> {
+    let field = frame.get_mut(ROUTED..)?.first_chunk_mut()?;
+    let routed = Routed::from_bytes(*field);
+    *field = routed.ether_type();
+    Some(routed)
+}
+
+/// Completes a partial checksum if there is one, and returns the size to charge.
+#[inline]
+pub fn prepare(frame: &mut Frame, umem: &Umem) -> u32 {
+    let length = umem.length(frame);
+    let headers = umem.bytes(frame);
+    let Some(packet) = Packet::parse(headers) else {
+        return length.saturating_sub(ETHERNET_HEADER) as u32;
+    };
+    if let Some(partial) = packet.partial_checksum(headers)
+        && partial.covers.end <= length
+    {
+        let sum = match headers.get(partial.covers.clone()) {
+            Some(covered) => cpu::checksum_sum(covered),
+            None => sum_of_parts(umem.buffers(frame), partial.covers.clone()),
+        };
+        partial.complete(umem.bytes_mut(frame), sum);
+    }
+    packet.size(length) as u32
+}
+
+/// The checksum's sum over `range` of the bytes that `buffers` make up together.
+#[cold]
+fn sum_of_parts<'a>(buffers: impl Iterator<Item = &'a [u8]>, range: Range<usize>) -> u64 {
+    let (mut offset, mut total) = (0, 0);
+    for buffer in buffers {
+        let within = |at: usize| at.saturating_sub(offset).min(buffer.len());
+        let (start, end) = (within(range.start), within(range.end));
+        let sum = cpu::checksum_sum(&buffer[start..end]);
+        // A part that starts on an odd byte has its halves swapped: the same as times 256.
+        total += sum << (8 * ((offset + start + range.start) % 2));
+        offset += buffer.len();
+    }
+    total
+}
+
+/// Splits IPv4 packets that are too big for their next link.
+pub struct Fragmenter {
+    whole: Vec<u8>,
+    /// The fragments of the latest packet.
+    pub parts: Vec<Frame>,
+}
+
+impl Fragmenter {
+    pub fn new() -> Self {
+        Self {
+            whole: Vec::with_capacity(LARGEST_FRAME),
+            // A fragment carries at least eight bytes.
+            parts: Vec::with_capacity(LARGEST_FRAME / 8),
+        }
+    }
+
+    /// Frees `frame` and leaves its fragments in `parts`, last first. Returns false, with no
+    /// parts, if it is malformed or there are too few free buffers.
+    #[cold]
+    pub fn split(&mut self, frame: Frame, umem: &Umem, free: &mut FreeFrames) -> bool {
+        self.whole.clear();
+        self.whole
+            .extend(umem.buffers(&frame).flatten().take(LARGEST_FRAME));
+        free.push(frame, umem);
+        let Some(&[high, low]) = self.whole.get(FRAGMENT_MTU..FRAGMENT_MTU + 2) else {
+            return false;
+        };
+        let mtu = usize::from(u16::from_be_bytes([high, low])).min(LARGEST_FRAGMENT);
+        let split = || fragments(&self.whole, mtu).into_iter().flatten();
+        if split().count() > free.count() {
+            return false;
+        }
+        for (fragment, mut part) in split().zip(std::iter::from_fn(|| free.pop())) {
+            umem.resize(&mut part, fragment.frame_length());
+            fragment.write(umem.bytes_mut(&mut part));
+            self.parts.push(part);
+        }
+        self.parts.reverse();
+        !self.parts.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sum_over_buffers_does_not_depend_on_where_they_are_cut() {
+        // RFC 1071, section 3: these eight bytes sum to ddf2.
+        let frame = [9, 9, 0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7, 9];
+        for size in 1..frame.len() {
+            let sum = sum_of_parts(frame.chunks(size), 2..10) % 0xffff;
+            assert_eq!(
+                (sum as u16).to_ne_bytes(),
+                [0xdd, 0xf2],
+                "buffers of {size}"
+            );
+        }
+    }
+}

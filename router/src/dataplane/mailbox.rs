@@ -1,0 +1,61 @@
+//! How other threads reach a worker, without a lock on either side.
+
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+
+use crossbeam::queue::ArrayQueue;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::ingress::Transit;
+use super::order::Order;
+
+/// The most frames that wait to cross to one worker.
+pub const INBOX: usize = 1024;
+
+pub struct Mailbox {
+    /// Frames that other workers received for this one's ports.
+    pub inbox: ArrayQueue<Transit>,
+    /// The control thread gives one order at a time, and gets it back carried out.
+    pub order: ArrayQueue<Order>,
+    pub answer: ArrayQueue<Order>,
+    asleep: AtomicBool,
+    bell: EventFd,
+}
+
+impl Mailbox {
+    pub fn new() -> nix::Result<Self> {
+        Ok(Self {
+            inbox: ArrayQueue::new(INBOX),
+            order: ArrayQueue::new(1),
+            answer: ArrayQueue::new(1),
+            asleep: AtomicBool::new(false),
+            bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+        })
+    }
+
+    /// Call after pushing. It costs a system call only if the worker sleeps.
+    pub fn ring(&self) {
+        // With the fence in `sleep`: either the worker sees the push, or this sees the flag.
+        fence(Ordering::SeqCst);
+        if self.asleep.swap(false, Ordering::Relaxed) {
+            // This fails only if the bell has rung 2^64 times unheard.
+            let _ = self.bell.write(1);
+        }
+    }
+
+    /// Calls `wait` unless there is mail. It must watch this descriptor, and say if it was ready.
+    pub fn sleep(&self, wait: impl FnOnce() -> bool) {
+        self.asleep.store(true, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+        if self.inbox.is_empty() && self.order.is_empty() && wait() {
+            let _ = self.bell.read();
+        }
+        self.asleep.store(false, Ordering::Relaxed);
+    }
+}
+
+impl AsRawFd for Mailbox {
+    fn as_raw_fd(&self) -> RawFd {
+        self.bell.as_raw_fd()
+    }
+}

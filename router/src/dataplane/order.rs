@@ -1,0 +1,142 @@
+//! What the control thread asks of a worker.
+//!
+//! An order carries all the memory that it needs, and comes back holding whatever it replaced, so
+//! the worker neither allocates nor frees.
+
+use std::sync::Arc;
+
+use crossbeam::queue::ArrayQueue;
+use hdrhistogram::Histogram;
+use strum::{EnumCount, EnumIter, IntoStaticStr};
+use weir_core::egress::{Event, Sample, Update};
+use weir_core::packet::Flow;
+
+use super::pacing::Stalls;
+
+pub enum Order {
+    /// Swap in a port's new tables and settings.
+    Update { port: usize, update: Box<Update> },
+    /// Take note of a port's link and of its share of the pool.
+    Terms { port: usize, terms: Terms },
+    /// Start or stop recording each packet.
+    Trace(Option<Arc<TraceQueue>>),
+    /// Add to this report.
+    Report(Box<Report>),
+    /// End the loop.
+    Stop,
+}
+
+/// What a port may take. By default, nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    pub up: bool,
+    pub mtu: u32,
+    /// The most buffers that it may hold.
+    pub share: usize,
+}
+
+/// Why the dataplane dropped a frame. A queue has its own reasons.
+#[derive(Clone, Copy, Debug, EnumCount, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Loss {
+    /// The port holds its whole share of the pool.
+    NoFrames,
+    LinkDown,
+    /// Longer than the port's MTU, and it cannot be fragmented.
+    TooBig,
+    /// The worker that owns the port is behind.
+    WorkerBusy,
+    /// The driver took it and did not send it.
+    Driver,
+    /// It came in through this port while the worker was behind.
+    ReceiveOverrun,
+}
+
+/// Counts for one port that add up across workers and rebuilds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub received: u64,
+    pub losses: [u64; Loss::COUNT],
+}
+
+impl Tally {
+    #[inline]
+    pub fn lose(&mut self, loss: Loss, frames: u64) {
+        self.losses[loss as usize] += frames;
+    }
+
+    /// Frames that were meant for this port's queue and never reached it.
+    pub fn refused(&self) -> u64 {
+        let reasons = [
+            Loss::NoFrames,
+            Loss::LinkDown,
+            Loss::TooBig,
+            Loss::WorkerBusy,
+        ];
+        reasons.iter().map(|&loss| self.losses[loss as usize]).sum()
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.received += other.received;
+        for (total, more) in self.losses.iter_mut().zip(other.losses) {
+            *total += more;
+        }
+    }
+}
+
+/// What the workers have to tell. It goes to each in turn.
+#[derive(Default)]
+pub struct Report {
+    pub ports: Vec<PortReport>,
+    /// By worker, since the start.
+    pub stalls: Vec<Stalls>,
+    /// Where the pool's buffers are now.
+    pub buffers: Buffers,
+}
+
+impl Report {
+    pub fn new(ports: usize, workers: usize) -> Box<Self> {
+        let port = |_| PortReport {
+            tally: Tally::default(),
+            sample: Sample::default(),
+            delays: delay_histogram(),
+        };
+        Box::new(Self {
+            ports: (0..ports).map(port).collect(),
+            stalls: vec![Stalls::default(); workers],
+            buffers: Buffers::default(),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Buffers {
+    pub free: usize,
+    pub in_rings: usize,
+    pub held: usize,
+}
+
+pub struct PortReport {
+    /// Since the start.
+    pub tally: Tally,
+    pub sample: Sample,
+    /// Queue delays in nanoseconds, since the last report. The reader must empty it.
+    pub delays: Histogram<u64>,
+}
+
+/// An empty histogram of delays, good to 1% from a microsecond to an hour.
+pub fn delay_histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, 3_600_000_000_000, 2).expect("these bounds are valid")
+}
+
+/// One packet, as it left a queue or was dropped.
+#[derive(Clone, Copy, Debug)]
+pub struct Traced {
+    pub port: u8,
+    pub flow: Option<Flow>,
+    pub event: Event,
+    /// How many records this worker had no room for since its last.
+    pub lost: u64,
+}
+
+pub type TraceQueue = ArrayQueue<Traced>;

@@ -1,0 +1,120 @@
+//! Takes each received frame to its egress port, on this worker or on another.
+
+use std::sync::Arc;
+
+use weir_core::units::Nanos;
+
+use super::ingress::{self, Fragmenter, Transit};
+use super::mailbox::Mailbox;
+use super::order::{Loss, Tally};
+use super::port::{Common, Port};
+use crate::config::Mode;
+use crate::sys::umem::Frame;
+
+/// Who owns a port's queue. Each has one owner, so its rate and its AQM are exact.
+pub enum Owner {
+    This(Box<Port>),
+    Other {
+        mailbox: Arc<Mailbox>,
+        /// Whether frames went there since its bell was last rung.
+        posted: bool,
+    },
+}
+
+pub struct Switch {
+    mode: Mode,
+    /// By port.
+    pub owners: Vec<Owner>,
+    /// By port, since the last report.
+    pub tallies: Vec<Tally>,
+    pub common: Common,
+    fragmenter: Fragmenter,
+}
+
+impl Switch {
+    pub fn new(mode: Mode, owners: Vec<Owner>, common: Common) -> Self {
+        Self {
+            mode,
+            tallies: vec![Tally::default(); owners.len()],
+            owners,
+            common,
+            fragmenter: Fragmenter::new(),
+        }
+    }
+
+    /// Handles a frame that came in through port `from`.
+    #[inline]
+    pub fn forward(&mut self, mut frame: Frame, from: u8, now: Nanos) {
+        let umem = &self.common.umem;
+        let routed = match self.mode {
+            Mode::Router => ingress::take_route(umem.bytes_mut(&mut frame)),
+            Mode::Bridge => None,
+        };
+        let port = routed.map_or(from ^ 1, |routed| routed.port);
+        let size = ingress::prepare(&mut frame, umem);
+        if routed.is_some_and(|routed| routed.fragment) {
+            self.fragment(frame, port, now);
+        } else {
+            self.deliver(Transit { frame, port, size }, now);
+        }
+    }
+
+    #[cold]
+    fn fragment(&mut self, frame: Frame, port: u8, now: Nanos) {
+        if !self
+            .fragmenter
+            .split(frame, &self.common.umem, &mut self.common.free)
+        {
+            self.tallies[usize::from(port)].lose(Loss::TooBig, 1);
+        }
+        while let Some(mut frame) = self.fragmenter.parts.pop() {
+            let size = ingress::prepare(&mut frame, &self.common.umem);
+            self.deliver(Transit { frame, port, size }, now);
+        }
+    }
+
+    #[inline(always)]
+    pub fn deliver(&mut self, transit: Transit, now: Nanos) {
+        let port = usize::from(transit.port);
+        let delivered = match &mut self.owners[port] {
+            Owner::This(owned) => owned.admit(transit, now, &mut self.common),
+            Owner::Other { mailbox, posted } => {
+                *posted = true;
+                mailbox.inbox.push(transit).map_err(|refused| {
+                    self.common.free.push(refused.frame, &self.common.umem);
+                    Loss::WorkerBusy
+                })
+            }
+        };
+        if let Err(loss) = delivered {
+            self.tallies[port].lose(loss, 1);
+        }
+    }
+
+    /// Sends what is due, wakes the workers that have mail, and returns the next deadline.
+    pub fn transmit(&mut self, now: Nanos) -> Nanos {
+        let mut earliest = Nanos::MAX;
+        for (owner, tally) in self.owners.iter_mut().zip(&mut self.tallies) {
+            match owner {
+                Owner::This(port) => {
+                    let (deadline, dropped) = port.transmit(now, &mut self.common);
+                    tally.lose(Loss::Driver, dropped);
+                    earliest = earliest.min(deadline);
+                }
+                Owner::Other { mailbox, posted } => {
+                    if std::mem::take(posted) {
+                        mailbox.ring();
+                    }
+                }
+            }
+        }
+        earliest
+    }
+
+    /// Calls `change` if this worker owns the port.
+    pub fn with_port(&mut self, port: usize, change: impl FnOnce(&mut Port, &mut Common)) {
+        if let Owner::This(port) = &mut self.owners[port] {
+            change(port, &mut self.common);
+        }
+    }
+}

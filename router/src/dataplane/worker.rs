@@ -1,0 +1,175 @@
+//! The forwarding loop.
+
+use std::ops::ControlFlow;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::thread::Thread;
+
+use crossbeam::queue::ArrayQueue;
+use weir_core::units::Nanos;
+
+use super::mailbox::Mailbox;
+use super::order::{Loss, Order, Report};
+use super::pacing::{Clock, Pacer};
+use super::pool::WORKER_RESERVE;
+use super::switch::Switch;
+use crate::sys::umem::{Frame, Umem};
+use crate::sys::wait::WaitSet;
+use crate::sys::xsk::{BATCH, Receiver};
+
+/// How soon a worker that could not fill its rings looks for spare buffers again.
+const HUNGRY_RETRY: Nanos = Nanos::from_micros(200);
+
+pub struct Worker {
+    /// Its place among the workers.
+    pub index: usize,
+    /// The receive queues that it serves, each with its port.
+    pub receivers: Vec<(u8, Receiver)>,
+    pub umem: Umem,
+    pub switch: Switch,
+    pub mailbox: Arc<Mailbox>,
+    /// With several workers: the free buffers that none of them needs.
+    pub spare: Option<Arc<ArrayQueue<Frame>>>,
+    pub clock: Clock,
+    pub pacer: Pacer,
+    /// The thread that waits for answers.
+    pub control: Thread,
+}
+
+impl Worker {
+    /// Forwards until told to stop.
+    pub fn run(&mut self) {
+        let sockets = self
+            .receivers
+            .iter()
+            .map(|(_, receiver)| receiver.as_raw_fd());
+        let mut waits = WaitSet::new([self.mailbox.as_raw_fd()].into_iter().chain(sockets));
+        let mut deadline = Nanos::ZERO;
+        assert_no_alloc::assert_no_alloc(|| {
+            loop {
+                let now = self.clock.now();
+                // Overdue frames leave first, so that arrivals meet the queue as it should be.
+                if deadline <= now {
+                    self.switch.transmit(now);
+                }
+                let arrivals = self.receive(now);
+                if self.obey(now).is_break() {
+                    return;
+                }
+                deadline = self.switch.transmit(now).min(self.recycle(now));
+                #[cfg(debug_assertions)]
+                assert_eq!(
+                    assert_no_alloc::violation_count(),
+                    0,
+                    "the worker allocated"
+                );
+                if let Some(pause) = self.pacer.pause(now, arrivals > 0, deadline) {
+                    self.mailbox.sleep(|| {
+                        waits.wait(now + pause - self.clock.now());
+                        waits.first_is_ready()
+                    });
+                }
+            }
+        });
+    }
+
+    /// Takes one batch from each receive queue and from the other workers.
+    fn receive(&mut self, now: Nanos) -> usize {
+        let mut arrivals = 0;
+        for (port, receiver) in &mut self.receivers {
+            let mut frames = 0;
+            arrivals += receiver.receive(&self.umem, |frame| {
+                frames += 1;
+                self.switch.forward(frame, *port, now);
+            });
+            self.switch.tallies[usize::from(*port)].received += frames;
+        }
+        if self.spare.is_some() {
+            // Each of the others may have sent several batches.
+            for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(4 * BATCH) {
+                arrivals += 1;
+                self.switch.deliver(transit, now);
+            }
+        }
+        arrivals
+    }
+
+    /// Refills the receive rings. Returns when to try again, if there were too few buffers.
+    fn recycle(&mut self, now: Nanos) -> Nanos {
+        let free = &mut self.switch.common.free;
+        let mut retry = Nanos::MAX;
+        for (_, receiver) in &mut self.receivers {
+            // A few more than the ring takes are kept, to make fragments from.
+            while free.count() < receiver.wanted() + BATCH
+                && let Some(frame) = self.spare.as_ref().and_then(|spare| spare.pop())
+            {
+                free.push(frame, &self.umem);
+            }
+            receiver.refill(free);
+            if receiver.wanted() > 0 {
+                retry = now + HUNGRY_RETRY;
+            }
+        }
+        if let Some(spare) = &self.spare {
+            while free.count() > WORKER_RESERVE
+                && let Some(frame) = free.pop()
+            {
+                let shared = spare.push(frame);
+                debug_assert!(shared.is_ok(), "it has room for the whole pool");
+            }
+        }
+        retry
+    }
+
+    /// Carries out the control thread's order, if there is one.
+    #[inline]
+    fn obey(&mut self, now: Nanos) -> ControlFlow<()> {
+        // Unlike `pop`, this costs no fence.
+        if self.mailbox.order.is_empty() {
+            return ControlFlow::Continue(());
+        }
+        self.carry_out(now)
+    }
+
+    #[cold]
+    fn carry_out(&mut self, now: Nanos) -> ControlFlow<()> {
+        let Some(mut order) = self.mailbox.order.pop() else {
+            return ControlFlow::Continue(());
+        };
+        let switch = &mut self.switch;
+        let mut flow = ControlFlow::Continue(());
+        match &mut order {
+            Order::Update { port, update } => {
+                switch.with_port(*port, |port, _| port.update(update, now))
+            }
+            Order::Terms { port, terms } => {
+                switch.with_port(*port, |port, common| port.set_terms(*terms, common));
+            }
+            Order::Trace(queue) => std::mem::swap(&mut switch.common.trace, queue),
+            Order::Report(report) => self.report(report, now),
+            Order::Stop => flow = ControlFlow::Break(()),
+        }
+        let answered = self.mailbox.answer.push(order);
+        debug_assert!(answered.is_ok(), "there is one order at a time");
+        self.control.unpark();
+        flow
+    }
+
+    fn report(&mut self, report: &mut Report, now: Nanos) {
+        for (port, receiver) in &mut self.receivers {
+            report.buffers.in_rings += receiver.lent();
+            let tally = &mut report.ports[usize::from(*port)].tally;
+            tally.lose(Loss::ReceiveOverrun, receiver.take_overruns());
+        }
+        for (index, port) in report.ports.iter_mut().enumerate() {
+            port.tally
+                .add(std::mem::take(&mut self.switch.tallies[index]));
+            self.switch.with_port(index, |owned, _| {
+                owned.report(now, port, &mut report.buffers)
+            });
+        }
+        report.buffers.free += self.switch.common.free.count();
+        report.buffers.held += self.mailbox.inbox.len();
+        report.stalls[self.index].add(std::mem::take(&mut self.pacer.stalls));
+    }
+}
