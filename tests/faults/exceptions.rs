@@ -131,8 +131,8 @@ fn what_only_the_kernel_can_forward_is_held_to_an_allowance() {
     let allowed = ALLOWANCE * (1.0 + start.elapsed().as_secs_f64());
     assert!(escaped as f64 <= allowed + 2.0, "{escaped} of {allowed}");
     support::wait_until("both are counted", || {
-        let passed = rig.port("lan0").passed;
-        passed["unusual_header"] >= escaped && passed["over_allowance"] > SENT / 4
+        let port = rig.port("lan0");
+        port.passed["unusual_header"] >= escaped && port.drops["over_allowance"] > SENT / 4
     });
 }
 
