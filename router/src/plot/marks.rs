@@ -86,10 +86,16 @@ fn draw_series(placed: &PlacedPanel, series: &Series, marks: &mut Vec<Mark>) {
         _ => marks.push(stroke(series, on_page(runs(series, x, y)))),
     }
     if series.form == Form::Bars {
+        let height = |share: f64| {
+            if share.is_nan() {
+                0.0
+            } else {
+                share.clamp(0.0, 1.0)
+            }
+        };
         for &(place, value) in series.points.iter().filter(|(_, value)| value.is_finite()) {
             let (middle, half) = bar_place(placed, series, place);
-            let corner =
-                |across, up: f64| area.at((x.share(across), y.share(up).max(0.0).min(1.0)));
+            let corner = |across, up: f64| area.at((x.share(across), height(y.share(up))));
             marks.push(block(
                 corner(middle - half, 0.0),
                 corner(middle + half, value),
