@@ -37,9 +37,9 @@ pub fn run(source: &Source) -> Result<()> {
         server => host::admit(&findings).and(server)?,
     };
     let links = Links::load(&config)?;
-    host::admit(&[host::locked_memory(
-        PoolSize::new(&config, &links.shapes())?.memory(),
-    )])?;
+    let pool = PoolSize::new(&config, &links.shapes());
+    let pool = pool.map_err(|error| source.blame("dataplane.memory", error))?;
+    host::admit(&[host::locked_memory(pool.memory())])?;
     host::drop_privileges()?;
 
     let (callers, calls) = channel::unbounded();

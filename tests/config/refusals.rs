@@ -260,7 +260,13 @@ fn past_a_stated_limit() {
 #[test]
 fn more_frames_than_memory() {
     let small = port("rate = '50mbit'\nlimit = 100000\n[dataplane]\nmemory = '32MiB'");
-    assert_refused(check(small), &["dataplane.memory", "32MiB"]);
+    assert_refused(check(small), &["line 9", "dataplane.memory = 32MiB"]);
+    assert_refused(
+        check(port("rate = '1gbit'\nlimit = 10000000")),
+        &["frames", "at most"],
+    );
+    let notes = check(port("[dataplane]\nmemory = '100MiB'")).stderr;
+    assert!(String::from_utf8(notes).unwrap().contains("takes 100MiB"));
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 
 use crate::config::{ASSUMED_MTU, Source};
+use crate::dataplane::pool::{PoolSize, PortShape};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -25,9 +26,20 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let mtu_of = |_: &str| ASSUMED_MTU;
     let config = args.source.load_for(mtu_of)?;
+    let shape = PortShape {
+        mtu: ASSUMED_MTU,
+        rx_queues: 1,
+    };
+    let pool = PoolSize::new(&config, &vec![shape; config.ports.len()]);
+    let memory = pool
+        .map_err(|error| args.source.blame("dataplane.memory", error))?
+        .memory();
     for warning in config.warnings(mtu_of) {
         log::warn!("{warning}");
     }
-    writeln!(io::stderr(), "note: assuming an MTU of {ASSUMED_MTU}")?;
+    writeln!(
+        io::stderr(),
+        "note: assuming an MTU of {ASSUMED_MTU} and one receive queue on each port; the frame pool takes {memory}"
+    )?;
     Ok(io::stdout().write_all(config.to_toml(mtu_of)?.as_bytes())?)
 }

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Error, Result};
 
-use super::{Config, KEYS, PortConfig, key, parse_change};
+use super::{Config, Document, KEYS, PortConfig, key, parse_change};
 
 const NO_FILE: &str = "Without a config file";
 
@@ -64,6 +64,19 @@ impl Source {
         }
         config.validate(mtu_of).map_err(|(_, refusal)| refusal)?;
         Ok(config)
+    }
+
+    /// Adds the file's line for `key` to an error that was found after loading.
+    pub fn blame(&self, key: &str, error: Error) -> Error {
+        match self
+            .file
+            .as_deref()
+            .filter(|path| path.is_file())
+            .map(Document::load)
+        {
+            Some(Ok(document)) => document.refuse(key, format!("{error:#}")),
+            _ => error,
+        }
     }
 }
 

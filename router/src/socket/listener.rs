@@ -30,10 +30,10 @@ impl Drop for SocketFile {
 pub fn listen(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketFile)> {
     let group_id = group.map(group_id).transpose()?;
     let failed = |error: io::Error| {
-        anyhow!(
-            "cannot make the socket {}: {error}; run as root, or set `socket` to a path that you may write",
+        anyhow::Error::new(error).context(format!(
+            "cannot make the socket {} (run as root, or set `socket` to a path that you may write)",
             path.display()
-        )
+        ))
     };
     let address = SockAddr::unix(path).map_err(failed)?;
     if is_stale(path, &address)? {
