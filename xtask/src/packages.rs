@@ -66,7 +66,7 @@ pub const TEST: &[Need] = &[
     need("traceroute", &["traceroute"]),
     need("nft", &["nftables"]),
     need("iptables", &["iptables"]),
-    need("parallel", &["parallel"]),
+    need("parallel", &["parallel"]).with_service("sysstat"),
     need("chromium", &["chromium", "chromium-browser"]),
     need("strace", &["strace"]),
     need("tmux", &["tmux"]),
@@ -123,7 +123,7 @@ if [ ! -e $policy ]; then
     chmod 755 $policy
 fi
 DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends --no-remove \
-    -o DPkg::Lock::Timeout=600 "$@" >&2"#;
+    -o Dpkg::Use-Pty=0 -o DPkg::Lock::Timeout=600 "$@" >&2"#;
 
 /// Makes sure that the machine has everything in `groups`.
 pub fn require(sh: &Shell, groups: &[&[Need]]) -> Result<()> {
