@@ -222,8 +222,9 @@ fn missing_privileges_locked_memory_and_cpus_are_named() {
     under("setpriv --bounding-set -bpf,-sys_admin", "").expect("FAIL", "privileges CAP_BPF");
 
     let confined = "prlimit --memlock=65536 setpriv --bounding-set -ipc_lock";
-    under(confined, "dataplane.memory = '64MB'").expect("FAIL", "RLIMIT_MEMLOCK allows 64 KiB");
-    under("prlimit --memlock=65536", "dataplane.memory = '64MB'").expect_health();
+    under(confined, "").expect("FAIL", "RLIMIT_MEMLOCK allows 64 KiB");
+    under("prlimit --memlock=65536", "").expect_health();
+    under("", "dataplane.memory = '1MiB'").expect("FAIL", "dataplane.memory");
 
     under("", "dataplane.cpus = [1000]").expect("FAIL", "CPU 1000 is offline");
     if std::thread::available_parallelism().unwrap().get() > 1 {

@@ -15,9 +15,9 @@ use sd_notify::NotifyState;
 
 use self::links::Links;
 use self::router::Router;
-use crate::config::{ASSUMED_MTU, Config, Source};
+use crate::config::{Config, Source};
 use crate::dataplane::pool::PoolSize;
-use crate::host::{self, Watcher};
+use crate::host::{self, Watcher, present_mtu};
 use crate::metrics;
 use crate::protocol::{Request, Response};
 use crate::socket::{Call, Reply, Server};
@@ -80,11 +80,6 @@ pub fn run(source: &Source) -> Result<()> {
     }
     notify(&[NotifyState::Stopping]);
     router.stop()
-}
-
-fn present_mtu(name: &str) -> u32 {
-    let interface = host::interface(name).ok().flatten();
-    interface.map_or(ASSUMED_MTU, |interface| interface.mtu)
 }
 
 /// Missing privileges are better explained by the preflight.

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use crate::config::Config;
+use crate::config::{Config, PortConfig};
+use crate::dataplane::pool::{PoolSize, PortShape};
 use crate::host::{self, Finding, Severity};
 use crate::{socket, text};
 
@@ -29,7 +30,10 @@ pub fn run(args: Args) -> Result<()> {
     let findings = match &args.config {
         Some(path) => {
             let config = Config::load_for(path, host::present_mtu)?;
-            [host::preflight(&config), listeners(&config)].concat()
+            let mut findings = host::preflight(&config);
+            findings.extend(frame_pool(&config));
+            findings.extend(listeners(&config));
+            findings
         }
         None => host::survey()?,
     };
@@ -52,6 +56,16 @@ pub fn run(args: Args) -> Result<()> {
         "`weir run` would not start; mend what is marked FAIL"
     );
     Ok(())
+}
+
+/// The pool's size depends on the ports, so there is nothing to say while one is missing.
+fn frame_pool(config: &Config) -> Option<Finding> {
+    let shape = |port: &PortConfig| Some((&host::interface(&port.interface).ok()??).into());
+    let shapes: Vec<PortShape> = config.ports.iter().map(shape).collect::<Option<_>>()?;
+    Some(match PoolSize::new(config, &shapes) {
+        Ok(pool) => host::locked_memory(pool.memory()),
+        Err(error) => Finding::refusal(&error),
+    })
 }
 
 /// What `run` finds out by binding its sockets.

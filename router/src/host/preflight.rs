@@ -19,7 +19,6 @@ pub use port::NO_NATIVE_XDP_REMEDY;
 pub fn preflight(config: &Config) -> Vec<Finding> {
     let mut findings = machine::basics();
     let ports = ports(config, &mut findings);
-    findings.extend(config.dataplane.memory.map(privileges::locked_memory));
     findings.extend(machine::workers(&config.dataplane.cpus, &ports));
     for interface in &ports {
         findings.extend(port::findings(interface, config.mode, &config.dataplane));
