@@ -18,13 +18,6 @@ pub fn shaped() -> String {
     support::ports("", "rate = '10mbit'")
 }
 
-/// How many packets a namespace's own kernel has forwarded.
-pub fn kernel_forwarded(router: &Namespace) -> u64 {
-    let counters = router.run("nstat -asz IpForwDatagrams Ip6OutForwDatagrams");
-    let count = |line: &str| line.split_whitespace().nth(1)?.parse::<u64>().ok();
-    counters.unwrap().lines().filter_map(count).sum()
-}
-
 pub fn answers(from: &Namespace, address: impl Into<IpAddr>, options: &str) -> bool {
     let ping = Ping::run(from, address, &format!("-c 1 -W 0.5 {options}"));
     !ping.replies.is_empty()

@@ -10,7 +10,7 @@ use crate::support::{self, Iperf3, PATIENCE, Ping, Rig, ports};
 const SHAPED: &str = "rate = '20mbit'";
 
 /// The packets that the kernel itself has forwarded, IPv4 and IPv6 together.
-fn forwarded_by_kernel(router: &Namespace) -> u64 {
+pub fn forwarded_by_kernel(router: &Namespace) -> u64 {
     let counters =
         router.run("nstat --ignore --noupdate --zeros IpForwDatagrams Ip6OutForwDatagrams");
     let counters = counters.unwrap();

@@ -6,8 +6,6 @@ mod doctor;
 mod faults;
 mod forwarding;
 mod guest;
-mod guest;
-mod install;
 mod install;
 mod lifecycle;
 mod metrics;

@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use weir_router::lab::topology::Dumbbell;
 
-use super::{kernel_forwarded, shaped};
+use super::shaped;
 use crate::doctor::shell;
+use crate::forwarding::forwarded_by_kernel;
 use crate::support::wire::{self, UDP, Wire, frame, holds, ipv4, ipv6};
 use crate::support::{self, PATIENCE, Rig};
 
@@ -47,7 +48,7 @@ fn unusual_headers_and_sizes_go_through_the_queue() {
         ("an atomic fragment", &[], v6(44, &[UDP, 0, 0, 0, 0, 0, 0, 1]), &small),
     ];
     let (link, router) = (Wire::open(from), wire::mac(&rig.router, "lan0"));
-    let by_kernel = kernel_forwarded(&rig.router);
+    let by_kernel = forwarded_by_kernel(&rig.router);
     let mut buffer = [0; 8192];
     for (name, vlans, packet, payload) in cases {
         let queued = rig.port("wan0").arrived_packets;
@@ -55,7 +56,7 @@ fn unusual_headers_and_sizes_go_through_the_queue() {
         let length = sink.recv(&mut buffer).expect(name);
         assert_eq!(&buffer[..length], payload, "{name}");
         support::wait_until(name, || rig.port("wan0").arrived_packets > queued);
-        assert_eq!(kernel_forwarded(&rig.router), by_kernel, "{name}");
+        assert_eq!(forwarded_by_kernel(&rig.router), by_kernel, "{name}");
     }
 
     // The sender cuts this for its own MTU, so the router has to cut the pieces again.
@@ -67,7 +68,7 @@ fn unusual_headers_and_sizes_go_through_the_queue() {
         .send_to(&huge, (to.ipv4, wire::PORT));
     assert_eq!(sink.recv(&mut buffer).unwrap(), sent.unwrap());
     assert_eq!(buffer[..huge.len()], huge);
-    assert_eq!(kernel_forwarded(&rig.router), by_kernel);
+    assert_eq!(forwarded_by_kernel(&rig.router), by_kernel);
 }
 
 #[test]
@@ -123,11 +124,11 @@ fn what_only_the_kernel_can_forward_is_held_to_an_allowance() {
     let packet = ipv4(rig.sender.ipv4, rig.receiver.ipv4, &[], MARKER);
     let many_tags = frame(wire::mac(&rig.router, "lan0"), &[0; 5], &packet);
     let (link, far_end) = (Wire::open(&rig.sender), Wire::open(&rig.receiver));
-    let (by_kernel, start) = (kernel_forwarded(&rig.router), Instant::now());
+    let (by_kernel, start) = (forwarded_by_kernel(&rig.router), Instant::now());
     (0..SENT).for_each(|_| link.send(&many_tags));
     far_end.receive(MARKER);
 
-    let escaped = kernel_forwarded(&rig.router) - by_kernel;
+    let escaped = forwarded_by_kernel(&rig.router) - by_kernel;
     let allowed = ALLOWANCE * (1.0 + start.elapsed().as_secs_f64());
     assert!(escaped as f64 <= allowed + 2.0, "{escaped} of {allowed}");
     support::wait_until("both are counted", || {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use super::{answers, has_program, kernel_forwarded, shaped, wait_for_forwarding};
+use super::{answers, has_program, shaped, wait_for_forwarding};
+use crate::forwarding::forwarded_by_kernel;
 use crate::support::{self, PATIENCE, Rig};
 
 fn worker_thread(rig: &Rig) -> String {
@@ -30,11 +31,11 @@ fn a_hung_worker_ends_the_process_and_the_kernel_takes_over() {
     let mut tracer = tracer.unwrap();
     support::wait_until("the program is detached", || !has_program(&rig.router));
 
-    let by_kernel = kernel_forwarded(&rig.router);
+    let by_kernel = forwarded_by_kernel(&rig.router);
     support::wait_until("the kernel forwards", || {
         answers(&rig.sender, rig.receiver.ipv4, "")
     });
-    assert!(kernel_forwarded(&rig.router) > by_kernel);
+    assert!(forwarded_by_kernel(&rig.router) > by_kernel);
 
     // A traced thread is not gone until its tracer has seen it end.
     if tracer.status().is_none() {

@@ -7,8 +7,9 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use weir_router::lab::topology::{Namespace, Process, Weir};
 
-use super::{answers, kernel_forwarded, shaped, wait_for_forwarding};
+use super::{answers, shaped, wait_for_forwarding};
 use crate::doctor::shell;
+use crate::forwarding::forwarded_by_kernel;
 use crate::support::{self, Rig};
 
 /// An address of the receiver that the router has no route to at first.
@@ -38,7 +39,7 @@ fn policy_rules_give_the_kernels_answer() {
     let source = source.unwrap().unwrap();
     socket2::SockRef::from(&source).set_tos_v4(0x10).unwrap();
 
-    let by_kernel = kernel_forwarded(&rig.router);
+    let by_kernel = forwarded_by_kernel(&rig.router);
     for (misses, matches) in [
         ("iif wan0", "iif lan0"),
         ("from 10.1.0.9", "from 10.1.0.2"),
@@ -61,7 +62,7 @@ fn policy_rules_give_the_kernels_answer() {
         let length = sink.recv(&mut buffer).expect(matches);
         assert_eq!(str::from_utf8(&buffer[..length]), Ok(matches));
     }
-    assert_eq!(kernel_forwarded(&rig.router), by_kernel);
+    assert_eq!(forwarded_by_kernel(&rig.router), by_kernel);
 }
 
 /// Runs OSPF on `interface`, announces the addresses on `lo`, and installs what it learns.

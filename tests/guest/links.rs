@@ -6,7 +6,8 @@ use aya::util::KernelVersion;
 use weir_router::lab::topology::{Dumbbell, Namespace};
 
 use crate::doctor::{Report, command_in, shell};
-use crate::faults::{answers, kernel_forwarded, shaped, wait_for_forwarding, wait_for_whole_pool};
+use crate::faults::{answers, shaped, wait_for_forwarding, wait_for_whole_pool};
+use crate::forwarding::forwarded_by_kernel;
 use crate::support::{self, Iperf3, Ping, Rig};
 
 fn dumbbell(mode: &str, options: &str) -> Dumbbell {
@@ -120,9 +121,9 @@ fn no_flow_vanishes_as_the_number_of_queues_changes() {
     shell(&rig.router, "ethtool -L lan0 rx 4");
     shell(&rig.sender, "ethtool -L eth0 tx 4");
     support::wait_until("the new queues have sockets", every_flow_is_queued);
-    let by_kernel = kernel_forwarded(&rig.router);
+    let by_kernel = forwarded_by_kernel(&rig.router);
     assert!(every_flow_is_queued());
-    assert_eq!(kernel_forwarded(&rig.router), by_kernel);
+    assert_eq!(forwarded_by_kernel(&rig.router), by_kernel);
     let used = shell(
         &rig.router,
         "ethtool -S lan0 | grep -c 'xdp_redirect: [1-9]'",
@@ -154,10 +155,10 @@ fn jumbo_frames_are_carried_or_an_old_kernel_is_named() {
             for size in [9000, 1778, 1779, 3570, 3571, 4096] {
                 wait_for_forwarding(&rig, address, &format!("-M do -s {}", size - headers));
             }
-            let by_kernel = kernel_forwarded(&rig.router);
+            let by_kernel = forwarded_by_kernel(&rig.router);
             let mbit = Iperf3::start(&rig.sender, &rig.receiver, address, "-t 3").mbit();
             assert!((5.0..11.0).contains(&mbit), "{mbit} Mbit/s");
-            assert_eq!(kernel_forwarded(&rig.router), by_kernel);
+            assert_eq!(forwarded_by_kernel(&rig.router), by_kernel);
         }
         wait_for_whole_pool(&rig);
     }
