@@ -260,7 +260,19 @@ fn cloud(area: Area, shares: impl Iterator<Item = Point>, colour: Colour) -> Mar
     for (x, y) in shares.filter(inside) {
         let cell = |share: f64, count: usize| ((share * count as f64) as usize).min(count - 1);
         let cell = &mut cells[cell(1.0 - y, rows) * columns + cell(x, columns)];
-        *cell = (*cell + 1).min(OPACITIES.len() as u8 - 1);
+        *cell = cell.saturating_add(1);
+    }
+    // A branch on which every point falls in the same place would be too fine to see.
+    for index in (columns..cells.len()).rev() {
+        let above = if cells[index - columns] >= 32 {
+            u8::MAX
+        } else {
+            0
+        };
+        cells[index] = cells[index].max(above);
+    }
+    for cell in &mut cells {
+        *cell = (*cell).min(OPACITIES.len() as u8 - 1);
     }
     let [red, green, blue] = colour.rgb;
     let palette = OPACITIES
