@@ -5,6 +5,7 @@ mod client;
 mod curve;
 mod doctor;
 mod generate;
+mod lab;
 mod model;
 mod reload;
 mod run;
@@ -56,6 +57,7 @@ enum Command {
     Doctor(doctor::Args),
     Model(Box<model::Args>),
     Curve(curve::Args),
+    Lab(lab::Args),
     Generate(generate::Args),
 }
 
@@ -73,6 +75,7 @@ impl Command {
             Self::Doctor(args) => doctor::run(args),
             Self::Model(args) => model::run(*args),
             Self::Curve(args) => curve::run(args),
+            Self::Lab(args) => lab::run(args),
             Self::Generate(args) => generate::run(args),
         }
     }

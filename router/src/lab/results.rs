@@ -3,6 +3,7 @@
 mod cell;
 mod folder;
 mod metric;
+mod table;
 
 use std::path::PathBuf;
 
@@ -12,6 +13,7 @@ use serde_json::{Map, Value};
 pub use cell::{Cell, Estimate};
 pub use folder::Folder;
 pub use metric::Metric;
+pub use table::markdown;
 
 /// The version of every file in a folder of results. It changes when an old reader would misread.
 pub const FORMAT: u32 = 1;
@@ -76,6 +78,19 @@ pub struct Run {
     pub series_file: PathBuf,
 }
 
+impl Run {
+    /// Which run this is, in words.
+    pub fn title(&self) -> String {
+        let point = (!self.point.is_empty()).then(|| describe_point(&self.point));
+        let repeat = (self.repeat > 0).then(|| format!("repeat {}", self.repeat + 1));
+        let parts: Vec<_> = [Some(self.aqm.clone()), point, repeat]
+            .into_iter()
+            .flatten()
+            .collect();
+        parts.join(", ")
+    }
+}
+
 /// How a run ended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -133,6 +148,8 @@ pub struct GroupMetrics {
     pub name: String,
     #[serde(flatten)]
     pub traffic: TrafficMetrics,
+    /// The share of its data packets that never arrived, from 0 to 1.
+    pub loss_rate: f64,
     /// Short transfers that finished.
     pub transfers: u64,
 }
@@ -184,9 +201,12 @@ pub struct Row {
     pub time_s: f64,
     /// The mean over the interval.
     pub queue_packets: f64,
+    /// The mean wait of the packets that left the queue, if any did.
+    pub queue_delay_ms: Option<f64>,
     /// The AQM's own moving average, if it keeps one.
     pub average_packets: Option<f64>,
     pub target_packets: Option<f64>,
+    pub target_ms: Option<f64>,
     pub virtual_target_packets: Option<f64>,
     pub p_max: Option<f64>,
     pub drop_probability: Option<f64>,

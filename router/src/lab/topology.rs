@@ -9,6 +9,6 @@ mod weir;
 
 pub use claim::remove_unclaimed;
 pub use dumbbell::{Dumbbell, Host};
-pub use namespace::Namespace;
-pub use process::{Process, output, poll_until};
+pub use namespace::{Namespace, require_root};
+pub use process::{Process, output, peak_resident, poll_until};
 pub use weir::Weir;

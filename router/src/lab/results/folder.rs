@@ -49,13 +49,16 @@ impl Folder {
             _lock: lock,
         };
         if path.join(MANIFEST).exists() {
-            ensure_same(&read(&path.join(MANIFEST))?, scenario, path)?;
+            let found: Manifest = read(&path.join(MANIFEST))?;
+            ensure_same(&found, scenario, path)?;
+            if scenario.repeats > found.repeats {
+                folder.write_json(MANIFEST, scenario)?;
+            }
         } else {
             for ours in [
                 "summary.json",
                 "summary.csv",
                 "report.html",
-                "scenario.toml",
                 "runs",
                 "plots",
             ] {
@@ -89,7 +92,7 @@ impl Folder {
         self.write_json(&format!("{stem}.json"), run)
     }
 
-    /// Writes `summary.json`.
+    /// Writes `summary.json` and `summary.csv`.
     pub fn summarise(&self, results: &Results) -> Result<()> {
         #[derive(Serialize)]
         struct Summary<'a> {
@@ -109,7 +112,8 @@ impl Folder {
             runs: &results.runs,
             means: means.collect(),
         };
-        self.write_json("summary.json", summary)
+        self.write_json("summary.json", summary)?;
+        self.write("summary.csv", |file| Ok(results.write_csv(file)?))
     }
 
     fn write_json(&self, name: &str, content: impl Serialize) -> Result<()> {
@@ -189,11 +193,11 @@ impl Results {
                 folder.display()
             );
             let found: Manifest = read(&folder.join(MANIFEST))?;
-            ensure_same(
-                &found,
-                scenario.get_or_insert_with(|| found.clone()),
-                folder,
-            )?;
+            let known = scenario.get_or_insert_with(|| found.clone());
+            ensure_same(&found, known, folder)?;
+            if found.repeats > known.repeats {
+                *known = found;
+            }
             for run in read_runs(folder)? {
                 if runs
                     .get(&run.index)

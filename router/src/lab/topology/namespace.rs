@@ -33,10 +33,7 @@ pub(super) fn serial() -> u32 {
 impl Namespace {
     /// Makes a namespace whose name ends in `role`, with loopback up.
     pub fn new(role: &str) -> Result<Self> {
-        ensure!(
-            Uid::effective().is_root(),
-            "making network namespaces needs root: run this with sudo"
-        );
+        require_root()?;
         let name = loop {
             let name = format!("weir-{}-{}-{role}", std::process::id(), serial());
             if !claim::folder(&name).exists() && !claim::mount_point(&name).exists() {
@@ -152,6 +149,15 @@ impl Namespace {
     pub fn keep(mut self) {
         self.claim = None;
     }
+}
+
+/// Fails unless this process may make and remove namespaces.
+pub fn require_root() -> Result<()> {
+    ensure!(
+        Uid::effective().is_root(),
+        "the lab's network namespaces need root: run this with sudo"
+    );
+    Ok(())
 }
 
 /// Whether the kernel has IPv6 at all.

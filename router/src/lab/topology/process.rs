@@ -50,6 +50,15 @@ fn cannot_start(command: &Command, error: io::Error) -> anyhow::Error {
     }
 }
 
+/// The most memory that a process has had resident, in bytes.
+pub fn peak_resident(id: u32) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(peak.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
+}
+
 /// A program running in the background. Dropping this ends it.
 #[derive(Debug)]
 pub struct Process {
@@ -123,11 +132,7 @@ impl Process {
 
     /// The most memory that it has had resident, in bytes.
     pub fn peak_resident(&self) -> Option<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id)).ok()?;
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:"))?;
-        Some(peak.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
+        peak_resident(self.id)
     }
 
     /// Leaves it running.

@@ -1,0 +1,87 @@
+//! `weir lab report`
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+
+use crate::lab::report;
+use crate::lab::results::{Folder, Results};
+use crate::text;
+
+const EXAMPLES: &str = "\
+Examples:
+  weir lab report results
+  weir lab report part1 part2 part3 --out merged";
+
+/// Write the summaries and the report again, or merge the shards of a sweep
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Folders that `weir lab run` wrote, all of one scenario
+    #[arg(value_name = "DIR", required = true)]
+    folders: Vec<PathBuf>,
+
+    /// The folder to merge into [default: the first]
+    #[arg(long, short, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let shards = Results::load(&args.folders)?;
+    let Some(out) = args.out.as_ref().or(args.folders.first()) else {
+        bail!("no folder given")
+    };
+    let folder = Folder::open(out, &shards.scenario)?;
+    let present = Results::load(&[out])?;
+    for run in &shards.runs {
+        let known = present
+            .runs
+            .binary_search_by_key(&run.index, |known| known.index);
+        if !known.is_ok_and(|known| present.runs[known].metrics.is_some()) {
+            folder.add(run, &run.series()?)?;
+        }
+    }
+    if !out.join("scenario.toml").exists()
+        && let Some(text) = args
+            .folders
+            .iter()
+            .find_map(|shard| fs::read(shard.join("scenario.toml")).ok())
+    {
+        folder.write("scenario.toml", |file| Ok(file.write_all(&text)?))?;
+    }
+
+    let merged = Results::load(&[out])?;
+    let (found, planned) = (merged.runs.len(), merged.scenario.planned_runs);
+    if found < planned {
+        log::warn!("only {found} of the scenario's {planned} runs are here");
+    }
+    publish(&merged, &folder)
+}
+
+/// Writes everything that derives from the runs, and prints the means.
+pub(super) fn publish(results: &Results, folder: &Folder) -> Result<()> {
+    folder.summarise(results)?;
+    report::write(results, folder.path())?;
+    let mut out = io::stdout().lock();
+    if results.runs.iter().any(|run| run.metrics.is_some()) {
+        writeln!(out, "{}", results.markdown())?;
+    }
+    if results
+        .runs
+        .iter()
+        .any(|run| !run.health.warnings.is_empty())
+    {
+        writeln!(
+            out,
+            "(!) The machine did not keep up with a run; its warnings in summary.json say how."
+        )?;
+    }
+    let report = folder.path().join("report.html");
+    Ok(writeln!(
+        out,
+        "Report: {}",
+        text::printable(&report.to_string_lossy())
+    )?)
+}

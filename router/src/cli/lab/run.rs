@@ -1,0 +1,107 @@
+//! `weir lab run`
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+use indicatif::FormattedDuration;
+
+use crate::lab::interrupt::Interrupt;
+use crate::lab::results::{Folder, Results, Status};
+use crate::lab::scenario::{Options, Scenario};
+use crate::lab::sweep::{self, Shard};
+use crate::lab::topology;
+use crate::text;
+
+const EXAMPLES: &str = "\
+Examples:
+  sudo weir lab run smoke --out results
+  sudo weir lab run betared-fig9 --time-scale 0.1 --out quick-look
+  sudo weir lab run mine.toml --shard 2/4 --out part2";
+
+/// Run a scenario, and write its results and a report
+///
+/// The same command resumes a sweep that was cut short: finished runs are kept, and failed ones
+/// are tried again.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// A scenario file, or a name from `weir lab list`
+    scenario: PathBuf,
+
+    /// The folder for the results
+    #[arg(long, short, value_name = "DIR", required_unless_present = "dry_run")]
+    out: Option<PathBuf>,
+
+    /// Multiply the duration and every time in the schedule: 0.1 for a quick look
+    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = super::time_scale)]
+    time_scale: f64,
+
+    /// Repeat each run this often, whatever the scenario says
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    repeats: Option<u32>,
+
+    /// Run only the Kth of N parts of the sweep; `weir lab report` merges them
+    #[arg(long, value_name = "K/N")]
+    shard: Option<Shard>,
+
+    /// Check the scenario and say how long it would take; needs no root
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let scenario = Scenario::find(
+        &args.scenario,
+        Options {
+            time_scale: args.time_scale,
+            repeats: args.repeats,
+        },
+    )?;
+    scenario.check_machine()?;
+    scenario
+        .warnings
+        .iter()
+        .for_each(|warning| log::warn!("{warning}"));
+    let shard = args.shard.unwrap_or(Shard::WHOLE);
+    let Some(out) = args.out.filter(|_| !args.dry_run) else {
+        let runs = shard.runs(scenario.manifest.planned_runs);
+        let (name, count) = (text::printable(&scenario.manifest.name), runs.len());
+        let time = FormattedDuration(sweep::estimate(&scenario, runs));
+        return Ok(writeln!(
+            io::stdout(),
+            "{name}: {count} runs, about {time}"
+        )?);
+    };
+
+    topology::require_root()?;
+    let folder = Folder::open(&out, &scenario.manifest)?;
+    // It may be the very file that was loaded, which is the user's to keep as it is.
+    if !out.join("scenario.toml").exists() {
+        folder.write("scenario.toml", |file| {
+            Ok(file.write_all(scenario.text().as_bytes())?)
+        })?;
+    }
+    let interrupt = Interrupt::catch()?;
+    let swept = sweep::complete(&scenario, shard, &folder, &interrupt);
+    let results = Results::load(&[&out])?;
+    let published = super::report::publish(&results, &folder);
+    if let Err(error) = swept {
+        bail!(
+            "{error:#}; {} keeps the finished runs, and the same command resumes",
+            out.display()
+        );
+    }
+    published?;
+    let failed = results
+        .runs
+        .iter()
+        .filter(|run| run.status == Status::Failed)
+        .count();
+    ensure!(
+        failed == 0,
+        "{failed} of {} runs failed; the same command tries them again",
+        results.runs.len()
+    );
+    Ok(())
+}

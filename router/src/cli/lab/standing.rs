@@ -1,0 +1,123 @@
+//! `weir lab up` and `weir lab down`
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use crate::lab::interrupt::Interrupt;
+use crate::lab::scenario::{Options, Scenario, Setup};
+use crate::lab::testbed::Testbed;
+use crate::lab::topology::{self, Dumbbell};
+use crate::text;
+
+/// Leave a scenario's dumbbell standing, with no traffic, for your own tools
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  sudo weir lab up\n  sudo weir lab up betared-fig9 --aqm codel"
+)]
+pub struct Up {
+    /// A scenario file, or a name from `weir lab list`; the first point of its sweep is used
+    #[arg(default_value = "smoke")]
+    scenario: PathBuf,
+
+    /// Which of its AQMs, by name [default: the first]
+    #[arg(long, value_name = "NAME")]
+    aqm: Option<String>,
+}
+
+/// Remove what `weir lab up` or a killed lab has left, and end the programs in it
+///
+/// Labs that are still running, and namespaces that the lab did not make, are left alone.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sudo weir lab down")]
+pub struct Down;
+
+pub fn up(args: Up) -> Result<()> {
+    let scenario = Scenario::find(&args.scenario, Options::default())?;
+    let names = &scenario.manifest.aqms;
+    let wanted = args.aqm.as_ref().unwrap_or(&names[0]);
+    let mut setups = (0..scenario.manifest.planned_runs)
+        .flat_map(|index| scenario.run(index))
+        .map(|run| run.setup);
+    let setup = setups
+        .find(|setup| setup.aqm.eq_ignore_ascii_case(wanted))
+        .with_context(|| {
+            format!(
+                "the scenario has no AQM {wanted:?}; {}",
+                text::expected_one_of(wanted, names)
+            )
+        })?;
+
+    let interrupt = Interrupt::catch()?;
+    let testbed = Testbed::new(&std::env::current_exe()?, &setup)?;
+    testbed.open(&mut testbed.weir.client()?, &setup)?;
+    interrupt.check()?;
+    let guide = guide(&testbed, &setup);
+    testbed.keep();
+    Ok(write!(io::stdout(), "{guide}")?)
+}
+
+fn guide(testbed: &Testbed, setup: &Setup) -> String {
+    let Dumbbell {
+        router,
+        sender,
+        receiver,
+        ..
+    } = &testbed.dumbbell;
+    let senders: String = testbed
+        .senders()
+        .map(|(host, access)| {
+            format!(
+                "  {}: {}, round trip {}\n",
+                host.name(),
+                host.ipv4,
+                access.rtt
+            )
+        })
+        .collect();
+    let (address, port, socket) = (
+        receiver.ipv4,
+        Dumbbell::BOTTLENECK,
+        testbed.weir.socket().display(),
+    );
+    let (router, sender, receiver, kind) =
+        (router.name(), sender.name(), receiver.name(), setup.kind);
+    // Under sudo, a binary outside the system's folders is not on the PATH.
+    let weir = std::env::args().next().filter(|path| {
+        path.bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
+    });
+    let weir = weir.as_deref().unwrap_or("weir");
+    format!(
+        "These namespaces are up:
+{senders}  {router}: weir, with {kind} on {port}, towards the receiver
+  {receiver}: {address}
+
+Send traffic:
+  sudo ip netns exec {receiver} iperf3 --server --daemon
+  sudo ip netns exec {sender} iperf3 --client {address} --congestion cubic --parallel 8
+  sudo ip netns exec {sender} ping -c 5 {address}
+
+Watch the queue, and change it:
+  sudo {weir} top --socket {socket}
+  sudo {weir} stats --socket {socket}
+  sudo {weir} set --socket {socket} {port} aqm.kind=codel
+
+Remove it all:
+  sudo {weir} lab down
+"
+    )
+}
+
+pub fn down() -> Result<()> {
+    topology::require_root()?;
+    let removed = topology::remove_unclaimed()?;
+    let mut out = io::stdout().lock();
+    if removed.is_empty() {
+        writeln!(out, "nothing to remove")?;
+    }
+    Ok(removed
+        .iter()
+        .try_for_each(|name| writeln!(out, "removed {name}"))?)
+}

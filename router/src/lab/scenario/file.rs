@@ -1,0 +1,150 @@
+//! A scenario as it is written. A key that a sweep could supply is optional here.
+
+use serde::{Deserialize, Serialize};
+use toml::Table;
+use weir_core::units::{Bytes, Nanos, Rate};
+
+use super::Fault;
+
+/// The version of the scenario format.
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct File {
+    pub format: u32,
+    pub name: Option<String>,
+    pub description: String,
+    pub duration: Option<Nanos>,
+    pub warmup: Nanos,
+    pub repeats: u32,
+    pub seed: u32,
+    pub generator: Generator,
+    pub packet_size: Bytes,
+    pub rtt: Nanos,
+    pub access_rate: Option<Rate>,
+    pub bottleneck: Table,
+    pub aqm: Vec<Table>,
+    pub traffic: Vec<Traffic>,
+    pub change: Vec<TimedChange>,
+    pub sweep: Table,
+}
+
+impl Default for File {
+    fn default() -> Self {
+        Self {
+            format: FORMAT,
+            name: None,
+            description: String::new(),
+            duration: None,
+            warmup: Nanos::ZERO,
+            repeats: 1,
+            seed: 1,
+            generator: Generator::Builtin,
+            packet_size: Bytes(1500),
+            rtt: Nanos::from_millis(20),
+            access_rate: None,
+            bottleneck: Table::new(),
+            aqm: Vec::new(),
+            traffic: Vec::new(),
+            change: Vec::new(),
+            sweep: Table::new(),
+        }
+    }
+}
+
+impl File {
+    /// Checks what no sweep can change.
+    pub(super) fn check(&self) -> Result<(), Fault> {
+        let (path, message) = if self.format != FORMAT {
+            (
+                "format",
+                format!("this weir reads format {FORMAT}, not {}", self.format),
+            )
+        } else if self.repeats == 0 {
+            (
+                "repeats",
+                "repeats = 0 would run nothing; expected 1 or more".into(),
+            )
+        } else if self.aqm.is_empty() {
+            (
+                "aqm",
+                "there is no AQM to run; add an [[aqm]] with kind = \"dbetared\", for example"
+                    .into(),
+            )
+        } else if self.traffic.is_empty() {
+            (
+                "traffic",
+                "there is no traffic; add a [[traffic]] with flows = 10, for example".into(),
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Fault::new(path, message))
+    }
+}
+
+/// One `[[traffic]]`.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Traffic {
+    pub name: Option<String>,
+    pub kind: TrafficKind,
+    pub flows: Option<u32>,
+    pub start: Nanos,
+    pub stop: Option<Nanos>,
+    pub direction: Direction,
+    pub rtt: Option<Nanos>,
+    pub access_rate: Option<Rate>,
+    pub ecn: bool,
+    pub congestion: Option<String>,
+    pub spread: Option<Nanos>,
+    pub size: Option<Bytes>,
+    pub every: Option<Nanos>,
+    pub arrivals: Option<Arrivals>,
+    pub rate: Option<Rate>,
+}
+
+/// One `[[change]]`.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct TimedChange {
+    pub at: Option<Nanos>,
+    pub set: Table,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum TrafficKind {
+    #[default]
+    Tcp,
+    Short,
+    Udp,
+}
+
+/// What makes the traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Generator {
+    Builtin,
+    Iperf3,
+}
+
+/// The way that a group's data goes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    /// From a sender to the receiver, through the queue that is measured.
+    #[default]
+    Forward,
+    Reverse,
+}
+
+/// How short transfers are spaced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Arrivals {
+    Poisson,
+    Periodic,
+}
