@@ -11,6 +11,7 @@ mod lifecycle;
 mod metrics;
 mod model;
 mod report;
+mod lab;
 pub mod support;
 mod top;
 mod topology;

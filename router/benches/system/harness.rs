@@ -1,0 +1,123 @@
+//! What the benchmarks share: a folder for results, a way to run a scenario, and tables.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use weir_router::lab::results::{self, Metrics, Results, Run};
+use weir_router::lab::run::machine;
+
+/// The binary under test.
+pub const WEIR: &str = env!("CARGO_BIN_EXE_weir");
+
+/// The BetaRED paper's link. It ends in a table, so a scenario's top-level keys go before it.
+pub const PAPER_LINK: &str = "
+packet_size = 1000
+rtt = '24ms'
+[bottleneck]
+rate = '50mbit'
+overhead = 0
+limit = 1000
+";
+
+/// The paper's keys for either of its adaptive kinds, which aim at 250 packets on its link.
+pub const PAPER_AQM: &str = "
+target = '40ms'
+q_min = 0
+q_max = 1000
+theta = 0.1
+weight = 0.1
+ecn = false
+";
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Scale {
+    /// Multiply every duration, to try the benchmark out; only 1 gives sound figures
+    #[arg(long, value_name = "FACTOR", default_value = "1")]
+    pub time_scale: f64,
+}
+
+impl Scale {
+    pub const FULL: Self = Self { time_scale: 1.0 };
+
+    /// Runs a scenario through `weir lab run`, into the [`folder`] of this name.
+    pub fn run(self, name: &str, scenario: &str) -> Result<Results> {
+        let out = folder(name)?;
+        let file = out.join("scenario.toml");
+        fs::write(&file, format!("name = '{name}'\n{scenario}"))?;
+        let lab = Command::new(WEIR)
+            .args([
+                "lab",
+                "run",
+                "--time-scale",
+                &self.time_scale.to_string(),
+                "--out",
+            ])
+            .args([&out, &file])
+            .stdout(Stdio::null())
+            .status()?;
+        ensure!(lab.success(), "`weir lab run` failed on {}", file.display());
+        Results::load(&[out])
+    }
+}
+
+/// `target/bench/NAME`, emptied.
+pub fn folder(name: &str) -> Result<PathBuf> {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR"))
+        .with_file_name("bench")
+        .join(name);
+    if folder.exists() {
+        fs::remove_dir_all(&folder)?;
+    }
+    fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    Ok(folder)
+}
+
+/// Each run with its metrics.
+pub fn measured(results: &Results) -> impl Iterator<Item = (&Run, &Metrics)> {
+    results
+        .runs
+        .iter()
+        .filter_map(|run| Some((run, run.metrics.as_ref()?)))
+}
+
+/// Prints a Markdown table under a title, and the machine that it was measured on.
+pub fn table<const N: usize>(
+    title: &str,
+    head: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result<()> {
+    let rows = std::iter::once(head.map(str::to_owned))
+        .chain(rows)
+        .map(Vec::from);
+    section(title, &results::markdown(rows))
+}
+
+pub fn section(title: &str, body: &str) -> Result<()> {
+    let results::Machine {
+        version,
+        kernel,
+        cpu,
+        cpus,
+    } = machine();
+    let footer = format!("weir {version}, Linux {kernel}, {cpus} × {cpu}");
+    Ok(writeln!(io::stdout(), "### {title}\n\n{body}\n{footer}\n")?)
+}
+
+/// How far a run's mean queue is from its target.
+pub fn off_target(metrics: &Metrics) -> String {
+    let error = metrics
+        .target_packets
+        .map(|target| metrics.mean_queue_packets / target - 1.0);
+    error
+        .map(|error| format!("{:+.1}%", 100.0 * error))
+        .unwrap_or_default()
+}
+
+pub fn mebibytes(bytes: Option<u64>) -> String {
+    bytes
+        .map(|bytes| format!("{:.1}", bytes as f64 / f64::from(1 << 20)))
+        .unwrap_or_default()
+}

@@ -1,0 +1,53 @@
+//! Benchmarks of the real binary in namespaces. `cargo xtask bench [NAME]` builds and runs them
+//! as root. Each prints Markdown, and leaves its raw results under `target/bench/NAME/`.
+
+mod estimates;
+mod harness;
+mod idle;
+mod lab;
+mod paper;
+mod scenarios;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use harness::Scale;
+
+/// Measure weir in network namespaces
+#[derive(Parser)]
+#[command(name = "cargo xtask bench")]
+struct Cli {
+    /// With none, `paper` runs
+    #[command(subcommand)]
+    benchmark: Option<Benchmark>,
+
+    /// `cargo bench` passes this
+    #[arg(long, global = true, hide = true)]
+    bench: bool,
+}
+
+#[derive(Subcommand)]
+enum Benchmark {
+    /// The BetaRED paper's link under 100 flows, the router's memory, and one unshaped flow
+    Paper(Scale),
+    /// DBetaRED after an idle spell, with and without `idle_hold`
+    Idle(Scale),
+    /// How well improved ARED estimates the flows and the round trip
+    Estimates(Scale),
+    /// DBetaRED under 800 and 2000 flows, and the lab's memory
+    Lab(Scale),
+    /// Built-in scenarios, each cut short
+    Scenarios(scenarios::Args),
+}
+
+fn main() -> Result<()> {
+    let benchmark = Cli::parse().benchmark;
+    weir_router::lab::topology::require_root()?;
+    match benchmark.unwrap_or(Benchmark::Paper(Scale::FULL)) {
+        Benchmark::Paper(scale) => paper::run(scale),
+        Benchmark::Idle(scale) => idle::run(scale),
+        Benchmark::Estimates(scale) => estimates::run(scale),
+        Benchmark::Lab(scale) => lab::run(scale),
+        Benchmark::Scenarios(args) => scenarios::run(args),
+    }
+}
