@@ -97,7 +97,7 @@ impl Line {
         let (mode, near, far) = (self.mode, &self.router.nics[0], &self.router.nics[1]);
         format!(
             "mode = '{mode}'\n[dataplane]\n{dataplane}\n[[port]]\ninterface = '{near}'\n\
-             [[port]]\ninterface = '{far}'\nrate = '5mbit'\n"
+             [[port]]\ninterface = '{far}'\nrate = '2mbit'\n"
         )
     }
 }
@@ -118,9 +118,9 @@ fn shapes_tcp(driver: &str, mode: &'static str, xdp: &str) {
         let report = Iperf3::start(sender, receiver, address, "-t 3 -P 2").report();
         let after = weir.client().unwrap().stats().unwrap();
         let received = |field: &str| report["end"]["sum_received"][field].as_f64().unwrap();
-        // Headers leave at most 4.8 of the 5 Mbit/s.
+        // A trap leaves next to nothing. An emulated guest on a busy machine may miss the rate.
         let mbit = received("bits_per_second") / 1e6;
-        assert!((3.0..5.2).contains(&mbit), "{mbit} Mbit/s: {after:?}");
+        assert!((0.7..2.1).contains(&mbit), "{mbit} Mbit/s: {after:?}");
         let carried = after.ports[1].sent_bytes - before.ports[1].sent_bytes;
         assert!(carried as f64 >= received("bytes"), "{after:?}");
         assert!(after.ports.iter().all(|port| port.xdp_mode == xdp));

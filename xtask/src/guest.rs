@@ -109,17 +109,36 @@ fn address(cable: usize, end: char) -> String {
     format!("52:54:00:00:{cable:02x}:0{end}")
 }
 
+/// One field of the first processor in `/proc/cpuinfo`, or nothing.
+fn processor(field: &str) -> String {
+    let fields = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let line = fields.lines().find(|line| line.starts_with(field));
+    let (_, value) = line
+        .and_then(|line| line.split_once(':'))
+        .unwrap_or_default();
+    value.trim().to_owned()
+}
+
 /// Some virtual machines offer `/dev/kvm` with no hardware behind it, and a guest there never boots.
 fn has_kvm() -> bool {
-    let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let mut flags = cpu.split_whitespace();
-    Path::new("/dev/kvm").exists() && flags.any(|flag| ["vmx", "svm"].contains(&flag))
+    let is_hardware = |flag| ["vmx", "svm"].contains(&flag);
+    Path::new("/dev/kvm").exists() && processor("flags").split(' ').any(is_hardware)
+}
+
+fn kernel_options() -> String {
+    let mut options = "console=ttyS0 quiet panic=-1 oops=panic mitigations=off".to_owned();
+    // The guest reads this machine's cycle counter. Left to measure its rate, on a busy machine,
+    // it can be wrong by a factor of two. On x86, BogoMIPS is twice that rate in MHz.
+    if let Ok(bogomips) = processor("bogomips").parse::<f64>() {
+        options += &format!(" tsc=reliable tsc_early_khz={:.0}", bogomips * 500.0);
+    }
+    options + " no_timer_check"
 }
 
 /// QEMU, to be started in the scratch folder.
 fn qemu<'a>(sh: &'a Shell, kernel: &Kernel, minutes: u32, results: &Path) -> Cmd<'a> {
     let limit = format!("{minutes}m");
-    let image = kernel.image();
+    let (image, options) = (kernel.image(), kernel_options());
     let kvm = has_kvm().then_some(["-accel", "kvm"]).into_iter().flatten();
     // A comma ends an option of QEMU's unless it is doubled.
     let results = results.display().to_string().replace(',', ",,");
@@ -128,8 +147,7 @@ fn qemu<'a>(sh: &'a Shell, kernel: &Kernel, minutes: u32, results: &Path) -> Cmd
         "timeout --foreground --kill-after 10 {limit} qemu-system-x86_64
             -nodefaults -no-user-config -no-reboot -display none -serial stdio
             {kvm...} -accel tcg -cpu max -smp 2 -m 2G
-            -kernel {image} -initrd initramfs
-            -append 'console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable no_timer_check'
+            -kernel {image} -initrd initramfs -append {options}
             -virtfs local,path=/,mount_tag=host,security_model=none,multidevs=remap,readonly=on
             -virtfs local,path={results},mount_tag=results,security_model=none
             -device virtio-rng-pci -device virtio-serial-pci
