@@ -1,11 +1,12 @@
 //! The client commands, against a running router.
 
 use std::fs::{self, Permissions};
-use std::io::Write;
+use std::io::{self, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Output, Stdio};
+use std::thread;
 
 use weir_router::protocol::Stats;
 
@@ -240,4 +241,37 @@ fn only_the_owner_and_the_group_may_use_the_socket() {
     };
     accepted(stats_as(STRANGER));
     assert_refused(stats_as(STRANGER + 1), &["no permission", "socket_group"]);
+}
+
+#[test]
+fn a_slow_trace_reader_costs_records_and_no_packets() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&ports("", ""));
+    let ping = |options| Ping::run(&rig.sender, rig.receiver.ipv4, options);
+    let notes = tempfile::NamedTempFile::new().unwrap();
+    let mut command = rig.weir.command("trace");
+    let mut trace = command
+        .stdout(Stdio::piped())
+        .stderr(notes.reopen().unwrap())
+        .spawn()
+        .unwrap();
+    let mut records = trace.stdout.take().unwrap();
+    // The header shows that the trace has begun. Then nothing more is read.
+    records.read_exact(&mut [0]).unwrap();
+
+    support::wait_until("records are lost", || {
+        let output = ping("-f -q -l 32 -c 4000").output;
+        assert!(output.contains(" 0% packet loss"), "{output}");
+        rig.stats().trace_lost > 0
+    });
+    let reader = thread::spawn(move || io::copy(&mut records, &mut io::sink()));
+    support::wait_until("the loss is reported", || {
+        ping("-c 1");
+        fs::read_to_string(&notes)
+            .unwrap()
+            .contains("trace records lost")
+    });
+    drop(rig);
+    assert!(trace.wait().unwrap().success());
+    assert!(reader.join().unwrap().unwrap() > 0);
 }

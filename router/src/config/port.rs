@@ -262,12 +262,16 @@ mod tests {
 
     #[test]
     fn any_kind_can_follow_any_other() {
-        for (from, to) in Kind::iter().flat_map(|from| Kind::iter().map(move |to| (from, to))) {
-            let changed = change(
-                &port(&format!("rate=50M aqm.kind={from}")),
-                &format!("aqm.kind={to}"),
-            );
-            assert_eq!(changed.resolve(1500).unwrap().settings.aqm.kind, Some(to));
+        for from in Kind::iter() {
+            let named = port(&format!("rate=50M aqm.kind={from}"));
+            let shown =
+                PortConfig::from_table(&named.effective(1500).unwrap(), Path::new("")).unwrap();
+            for to in Kind::iter() {
+                let changed = change(&named, &format!("aqm.kind={to}"));
+                assert_eq!(changed.resolve(1500).unwrap().settings.aqm.kind, Some(to));
+                let afresh = change(&shown, &format!("aqm=default aqm.kind={to}"));
+                assert_eq!(afresh.given.aqm, changed.given.aqm);
+            }
         }
     }
 
