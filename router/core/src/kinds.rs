@@ -18,6 +18,8 @@ mod nlred;
 mod pie;
 mod red;
 mod red_e;
+#[cfg(test)]
+mod tests;
 
 use strum::{Display, EnumIter, EnumString, IntoStaticStr, VariantNames};
 

@@ -1,0 +1,116 @@
+//! The adapters against senders that answer drops, on the BetaRED paper's link.
+
+use strum::IntoEnumIterator;
+use weir_core::settings::{Kind, PortSettings, Scheduler};
+use weir_core::units::{Nanos, Rate};
+
+use crate::rig::{Frame, Rig, assert_near, mean, mean_backlog, ms, packets, port};
+use crate::senders::Senders;
+
+const ROUND_TRIP: Nanos = ms(24);
+
+fn paper(kind: Kind, target: f64) -> PortSettings {
+    let mut settings = port(kind);
+    settings.rate = Some(Rate::from_mbit(50));
+    settings.limit = packets(1000.0);
+    settings.aqm.target = packets(target);
+    settings
+}
+
+/// Starts flows, and gives the mean queue between two numbers of seconds from now.
+fn mean_queue(rig: &mut Rig, flows: u16, from: u64, to: u64) -> f64 {
+    let start = rig.now();
+    let mut senders = Senders::new(ROUND_TRIP);
+    senders.add(flows, rig);
+    senders.run_until(start + Nanos::from_secs(from), rig);
+    let before = rig.sample();
+    senders.run_until(start + Nanos::from_secs(to), rig);
+    mean_backlog(&before, &rig.sample())
+}
+
+#[test]
+fn the_adapters_reach_the_papers_target() {
+    for (kind, share) in [(Kind::DBetaRed, 0.03), (Kind::ABetaRed, 0.06)] {
+        let mut rig = Rig::new(&paper(kind, 250.0));
+        assert_near(mean_queue(&mut rig, 100, 40, 70), 250.0, share);
+    }
+}
+
+#[test]
+fn idle_hold_keeps_dbetared_ready_for_the_next_load() {
+    let after_idling = |hold| {
+        let mut settings = paper(Kind::DBetaRed, 250.0);
+        settings.aqm.idle_hold = Some(hold);
+        let mut rig = Rig::new(&settings);
+        mean_queue(&mut rig, 100, 0, 10);
+        rig.run_until(Nanos::from_secs(40));
+        assert_eq!(rig.controller.state().holding, hold);
+        rig.wire.sent.clear();
+        rig.wire.dropped.clear();
+        mean_queue(&mut rig, 100, 1, 6)
+    };
+    assert_near(after_idling(true), 250.0, 0.2);
+    assert!(after_idling(false) > 500.0);
+}
+
+#[test]
+fn dbetared_fast_holds_small_and_large_targets() {
+    for target in [31.0, 250.0] {
+        for flows in [4, 30, 100] {
+            let mut rig = Rig::new(&paper(Kind::DBetaRedFast, target));
+            assert_near(mean_queue(&mut rig, flows, 15, 45), target, 0.15);
+        }
+    }
+}
+
+#[test]
+fn dbetared_fast_is_back_soon_after_the_load_quadruples() {
+    let mut rig = Rig::new(&paper(Kind::DBetaRedFast, 62.0));
+    let mut senders = Senders::new(ROUND_TRIP);
+    senders.add(10, &mut rig);
+    senders.run_until(Nanos::from_secs(20), &mut rig);
+    senders.add(30, &mut rig);
+    senders.run_until(Nanos::from_secs(21), &mut rig);
+    let before = rig.sample();
+    senders.run_until(Nanos::from_secs(22), &mut rig);
+    assert_near(mean_backlog(&before, &rig.sample()), 62.0, 0.1);
+}
+
+#[test]
+fn dbetared_fast_does_not_wind_up_under_a_paced_flow() {
+    let mut rig = Rig::new(&paper(Kind::DBetaRedFast, 125.0));
+    let before = rig.controller.state().virtual_target;
+    let full_rate = Nanos::from_micros(160);
+    rig.stream(&Frame::new(1, 1000), full_rate, Nanos::from_secs(30));
+    assert!(!rig.controller.state().holding, "the link was not full");
+    assert_eq!(rig.controller.state().virtual_target, before);
+}
+
+#[test]
+fn every_kind_keeps_the_queue_short_and_the_link_busy() {
+    for scheduler in Scheduler::iter() {
+        for kind in Kind::iter().filter(|&kind| kind != Kind::DropTail) {
+            let mut settings = port(kind);
+            settings.scheduler = Some(scheduler);
+            let mut rig = Rig::new(&settings);
+            mean_queue(&mut rig, 6, 0, 20);
+            // The buffer holds 800 ms, and the link sends 12,500 packets in ten seconds.
+            let delays = rig.wire.delays(Nanos::from_secs(10), |_| true);
+            let (delay, sent) = (mean(&delays), delays.len());
+            assert!(delay < 40.0, "{kind} with {scheduler}: {delay} ms");
+            assert!(sent > 10_500, "{kind} with {scheduler}: {sent} packets");
+        }
+    }
+}
+
+#[test]
+fn with_flow_queueing_the_target_is_the_delay_of_bulk_flows() {
+    for kind in [Kind::DBetaRed, Kind::DBetaRedFast] {
+        let mut settings = paper(kind, 125.0);
+        settings.scheduler = Some(Scheduler::Fq);
+        let mut rig = Rig::new(&settings);
+        mean_queue(&mut rig, 16, 0, 60);
+        let delays = rig.wire.delays(Nanos::from_secs(30), |_| true);
+        assert_near(mean(&delays), 20.0, 0.1);
+    }
+}

@@ -1,0 +1,14 @@
+//! A whole port in virtual time, through the public interface.
+
+mod accounting;
+mod closed_loop;
+mod curves;
+mod ecn;
+mod estimates;
+mod flow_queueing;
+mod open_loop;
+mod rig;
+mod senders;
+mod settings;
+mod shaper;
+mod traces;
