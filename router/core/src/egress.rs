@@ -184,7 +184,7 @@ impl<F> Egress<F> {
     }
 
     /// Discards every frame that it holds.
-    pub fn flush(&mut self, link: &mut impl Link<F>, reason: DropReason) {
+    pub fn flush(&mut self, reason: DropReason, now: Nanos, link: &mut impl Link<F>) {
         while let Some(index) = self.queue.slab.pop(&mut self.line) {
             if let Some(frame) = self.queue.slab.free(index) {
                 self.flushed += 1;
@@ -192,7 +192,7 @@ impl<F> Egress<F> {
                 link.discard(frame, reason);
             }
         }
-        self.queue.flush(reason, link);
+        self.queue.flush(reason, now, link);
         self.deadline = Nanos::MAX;
         self.overdue_since = None;
         self.blocked = false;

@@ -116,12 +116,12 @@ impl Port {
     }
 
     /// Frames are not kept for a link that is down: they would be stale when it came back.
-    pub fn set_terms(&mut self, terms: Terms, common: &mut Common) {
+    pub fn set_terms(&mut self, terms: Terms, now: Nanos, common: &mut Common) {
         self.terms = terms;
         if !self.terms.up {
             let outlet = &mut self.outlet;
             self.egress
-                .flush(&mut Exit { outlet, common }, DropReason::Reset);
+                .flush(DropReason::Reset, now, &mut Exit { outlet, common });
         }
     }
 

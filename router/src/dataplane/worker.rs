@@ -143,7 +143,7 @@ impl Worker {
                 switch.with_port(*port, |port, _| port.update(update, now))
             }
             Order::Terms { port, terms } => {
-                switch.with_port(*port, |port, common| port.set_terms(*terms, common));
+                switch.with_port(*port, |port, common| port.set_terms(*terms, now, common));
             }
             Order::Trace(queue) => std::mem::swap(&mut switch.common.trace, queue),
             Order::Report(report) => self.report(report, now),

@@ -357,9 +357,8 @@ impl<F> Queue<F> {
     }
 
     /// Drops everything that is queued.
-    pub fn flush(&mut self, reason: DropReason, link: &mut impl Link<F>) {
+    pub fn flush(&mut self, reason: DropReason, now: Nanos, link: &mut impl Link<F>) {
         self.merge_flows();
-        let now = self.backlog.until;
         while let Some(index) = self.slab.pop(&mut self.fifo) {
             self.leave(index, now);
             self.evict(index, now, reason, link);

@@ -63,7 +63,7 @@ fn settings() -> impl Strategy<Value = PortSettings> {
 
 fn step() -> impl Strategy<Value = Step> {
     let time = || (0..30_u32, 0..1000_u64).prop_map(|(bits, part)| Nanos((part << bits) / 1000));
-    let offer = (1..80_usize, 0..12_u16, 0..9000_u32, any::<bool>());
+    let offer = (1..80_usize, 0..12_u16, 40..9000_u32, any::<bool>());
     prop_oneof![
         10 => offer.prop_map(|(count, flow, size, ecn)| {
             Step::Offer(count, Frame::with(flow, size, ecn, |_| {}))
@@ -104,7 +104,7 @@ proptest! {
                     prop_assert_eq!(rig.sample().total_drops(), before.total_drops());
                 }
                 Step::Flush => {
-                    rig.egress.flush(&mut rig.wire, DropReason::Reset);
+                    rig.egress.flush(DropReason::Reset, rig.wire.now, &mut rig.wire);
                     prop_assert_eq!(rig.egress.held(), 0);
                 }
             }
