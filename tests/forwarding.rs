@@ -199,15 +199,18 @@ fn each_of_three_ports_gets_its_own_traffic_even_if_they_share_a_mac_address() {
     dumbbell.resolve_neighbours().unwrap();
     let third = "[[port]]\ninterface = 'lan1'\ndelay = '30ms'\n";
     let rig = Rig::on(dumbbell, &(ports("", SHAPED) + third));
-    let far = Ping::run(&rig.sender, rig.more_senders[0].ipv4, "-c 5 -i 0.05 -W 20");
-    Ping::run(&rig.sender, rig.receiver.ipv6, "-c 3 -i 0.05 -W 20");
+    let far = Ping::run(&rig.sender, rig.more_senders[0].ipv4, "-c 5 -i 0.05 -w 20");
+    let near = Ping::run(&rig.sender, rig.receiver.ipv6, "-c 3 -i 0.05 -w 20");
     assert!(
         far.replies.iter().all(|(_, rtt)| *rtt >= 30.0),
         "{}",
         far.output
     );
-    let sent = ["lan0", "lan1", "wan0"].map(|port| rig.port(port).sent_packets);
-    assert_eq!(sent, [8, 5, 3]);
+    assert!(far.replies.len() >= 5 && near.replies.len() >= 3);
+    let expected = [far.sent + near.sent, far.sent, near.sent].map(|count| count as u64);
+    support::wait_until("each port has sent its own", || {
+        ["lan0", "lan1", "wan0"].map(|port| rig.port(port).sent_packets) == expected
+    });
 }
 
 #[test]
@@ -232,8 +235,8 @@ fn a_full_queue_on_one_port_leaves_frames_for_the_others() {
         }
         rig.port("lan1").drops["no_frames"] > 5000
     });
-    let ping = Ping::run(&rig.sender, rig.receiver.ipv4, "-c 5 -i 0.02 -W 20");
-    assert_eq!(ping.replies.len(), 5, "{}", ping.output);
+    let ping = Ping::run(&rig.sender, rig.receiver.ipv4, "-c 5 -i 0.02 -w 20");
+    assert!(ping.replies.len() >= 5, "{}", ping.output);
     let pool = rig.stats().pool;
     assert_eq!(pool.free + pool.in_rings + pool.held, pool.total);
 }

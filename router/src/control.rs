@@ -1,7 +1,7 @@
 //! The control thread: starts the router, runs the adapters on time, and answers requests.
 
 mod delays;
-mod links;
+pub mod links;
 mod router;
 mod stats;
 mod trace;

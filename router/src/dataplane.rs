@@ -2,10 +2,10 @@
 //!
 //! A frame goes from [`sockets`] through [`worker`], [`ingress`] and [`switch`] to a [`port`].
 
-mod ingress;
+pub mod ingress;
 mod mailbox;
 pub mod order;
-mod pacing;
+pub mod pacing;
 pub mod pool;
 mod port;
 pub mod sockets;

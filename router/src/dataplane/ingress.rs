@@ -70,7 +70,7 @@ fn sum_of_parts<'a>(buffers: impl Iterator<Item = &'a [u8]>, range: Range<usize>
 }
 
 /// Splits IPv4 packets that are too big for their next link.
-pub struct Fragmenter {
+pub(super) struct Fragmenter {
     whole: Vec<u8>,
     /// The fragments of the latest packet.
     pub parts: Vec<Frame>,

@@ -47,12 +47,14 @@ impl Worker {
         let mut deadline = Nanos::ZERO;
         assert_no_alloc::assert_no_alloc(|| {
             loop {
+                // The clock is read after the rings, so that no frame is dated before it came.
+                let (received, crossing) = self.fetch();
                 let now = self.clock.now();
                 // Overdue frames leave first, so that arrivals meet the queue as it should be.
                 if deadline <= now {
                     self.switch.transmit(now);
                 }
-                let arrivals = self.receive(now);
+                self.forward(crossing, now);
                 if self.obey(now).is_break() {
                     return;
                 }
@@ -63,7 +65,7 @@ impl Worker {
                     0,
                     "the worker allocated"
                 );
-                if let Some(pause) = self.pacer.pause(now, arrivals > 0, deadline) {
+                if let Some(pause) = self.pacer.pause(now, received + crossing > 0, deadline) {
                     self.mailbox.sleep(|| {
                         waits.wait(now + pause - self.clock.now());
                         waits.first_is_ready()
@@ -73,25 +75,25 @@ impl Worker {
         });
     }
 
-    /// Takes one batch from each receive queue and from the other workers.
-    fn receive(&mut self, now: Nanos) -> usize {
-        let mut arrivals = 0;
+    /// Takes a batch from each receive queue. Returns how much came from those and from the
+    /// other workers.
+    fn fetch(&mut self) -> (usize, usize) {
+        let receivers = self.receivers.iter_mut();
+        let received = receivers
+            .map(|(_, receiver)| receiver.fetch(&self.umem))
+            .sum();
+        // Each of the others may have sent several batches.
+        (received, self.mailbox.inbox.len().min(4 * BATCH))
+    }
+
+    fn forward(&mut self, crossing: usize, now: Nanos) {
         for (port, receiver) in &mut self.receivers {
-            let mut frames = 0;
-            arrivals += receiver.receive(&self.umem, |frame| {
-                frames += 1;
-                self.switch.forward(frame, *port, now);
-            });
-            self.switch.tallies[usize::from(*port)].received += frames;
+            let frames = receiver.drain(&self.umem, |frame| self.switch.forward(frame, *port, now));
+            self.switch.tallies[usize::from(*port)].received += frames as u64;
         }
-        if self.spare.is_some() {
-            // Each of the others may have sent several batches.
-            for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(4 * BATCH) {
-                arrivals += 1;
-                self.switch.deliver(transit, now);
-            }
+        for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(crossing) {
+            self.switch.deliver(transit, now);
         }
-        arrivals
     }
 
     /// Refills the receive rings. Returns when to try again, if there were too few buffers.

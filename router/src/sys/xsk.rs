@@ -76,6 +76,7 @@ pub fn bind(
         fill,
         lent: 0,
         batch: Box::new([FrameDesc::default(); BATCH]),
+        fetched: 0,
         chain: None,
         overruns: 0,
     };
@@ -119,36 +120,46 @@ pub struct Receiver {
     fill: FillQueue,
     lent: usize,
     batch: Box<[FrameDesc; BATCH]>,
+    fetched: usize,
     /// The first and the latest buffer of a jumbo frame whose end has not come yet.
     chain: Option<(FrameDesc, FrameDesc)>,
     overruns: u64,
 }
 
 impl Receiver {
-    /// Passes on each frame of one batch, and returns how many buffers that was.
+    /// Takes a batch from the ring, for [`Receiver::drain`], and returns its number of buffers.
     #[inline]
-    pub fn receive(&mut self, umem: &Umem, mut take: impl FnMut(Frame)) -> usize {
+    pub fn fetch(&mut self, umem: &Umem) -> usize {
         // SAFETY: the ring gives descriptors of the socket's own UMEM.
-        let count = unsafe { self.receive.consume(&mut self.batch[..]) };
-        self.lent -= count;
-        for buffer in &self.batch[..count] {
+        let count = unsafe { self.receive.consume(&mut self.batch[self.fetched..]) };
+        for buffer in &self.batch[self.fetched..][..count] {
             // SAFETY: the kernel has handed this buffer over.
             cpu::prefetch(unsafe { umem.region.data(buffer) }.contents());
         }
-        for &buffer in &self.batch[..count] {
+        self.lent -= count;
+        self.fetched += count;
+        count
+    }
+
+    /// Passes on each frame that was fetched, and returns how many there were.
+    #[inline]
+    pub fn drain(&mut self, umem: &Umem, mut take: impl FnMut(Frame)) -> usize {
+        let mut frames = std::mem::take(&mut self.fetched);
+        for &buffer in &self.batch[..frames] {
             let mut first = buffer;
-            if let Some((head, latest)) = self.chain.take() {
+            if let Some((head, latest)) = self.chain {
                 // SAFETY: no frame has been made of `latest` yet, so its entry is ours.
                 unsafe { *umem.link(&latest) = buffer };
-                first = head;
+                (first, self.chain) = (head, None);
             }
             if buffer.has_more_frames() {
                 self.chain = Some((first, buffer));
+                frames -= 1;
             } else {
                 take(Frame(first));
             }
         }
-        count
+        frames
     }
 
     /// Lends the kernel as many free buffers as the fill ring takes.
