@@ -1,13 +1,17 @@
 //! What the benchmarks share: a folder for results, a way to run a scenario, and tables.
 
+use std::fmt;
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use weir_core::units::Rate;
 use weir_router::lab::results::{self, Metrics, Results, Run};
 use weir_router::lab::run::machine;
+use weir_router::lab::topology::{Dumbbell, poll_until};
 
 /// The binary under test.
 pub const WEIR: &str = env!("CARGO_BIN_EXE_weir");
@@ -120,4 +124,59 @@ pub fn mebibytes(bytes: Option<u64>) -> String {
     bytes
         .map(|bytes| format!("{:.1}", bytes as f64 / f64::from(1 << 20)))
         .unwrap_or_default()
+}
+
+/// The median of some figures, and their range.
+pub struct Spread {
+    pub median: f64,
+    least: f64,
+    most: f64,
+}
+
+impl Spread {
+    /// There must be at least one figure.
+    pub fn of(figures: impl IntoIterator<Item = f64>) -> Self {
+        let mut figures: Vec<f64> = figures.into_iter().collect();
+        figures.sort_by(f64::total_cmp);
+        let last = figures.len() - 1;
+        Self {
+            median: figures[last / 2].midpoint(figures[last.div_ceil(2)]),
+            least: figures[0],
+            most: figures[last],
+        }
+    }
+}
+
+impl fmt::Display for Spread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (
+            Self {
+                median,
+                least,
+                most,
+            },
+            digits,
+        ) = (self, f.precision().unwrap_or(2));
+        write!(f, "{median:.digits$} ({least:.digits$}–{most:.digits$})")
+    }
+}
+
+/// The goodput of so many iperf3 Cubic flows from the sender to the receiver.
+pub fn iperf3(dumbbell: &Dumbbell, flows: u32, time: Duration) -> Result<Rate> {
+    let server = dumbbell
+        .receiver
+        .spawn("iperf3 --server --one-off --forceflush")?;
+    poll_until(Duration::from_secs(10), || {
+        server.log().contains("listening").then_some(())
+    })
+    .context("the iperf3 server did not start")?;
+    let (address, seconds) = (dumbbell.receiver.ipv4, time.as_secs().max(1));
+    let report = dumbbell.sender.run(&format!(
+        "iperf3 --client {address} --congestion cubic --parallel {flows} --time {seconds} --json"
+    ))?;
+    let report: serde_json::Value = serde_json::from_str(&report)?;
+    let bits = report["end"]["sum_received"]["bits_per_second"].as_f64();
+    Ok(Rate(
+        bits.with_context(|| format!("iperf3 failed: {}", report["error"]))? as u64,
+    ))
 }

@@ -1,12 +1,15 @@
 //! Benchmarks of the real binary in namespaces. `cargo xtask bench [NAME]` builds and runs them
 //! as root. Each prints Markdown, and leaves its raw results under `target/bench/NAME/`.
 
+mod bulk;
 mod estimates;
 mod harness;
 mod idle;
 mod lab;
 mod paper;
+mod precision;
 mod scenarios;
+mod speed;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -28,8 +31,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Benchmark {
-    /// The BetaRED paper's link under 100 flows, the router's memory, and one unshaped flow
+    /// The BetaRED paper's link under 100 flows, and the router's memory
     Paper(Scale),
+    /// Packets a second on one core, beside tbf, htb and a bare AF_XDP forwarder
+    Speed(speed::Args),
+    /// One unshaped TCP flow, beside the bare forwarder
+    Bulk(Scale),
+    /// The errors of rate and delay, and CPU time
+    Precision(Scale),
     /// DBetaRED after an idle spell, with and without `idle_hold`
     Idle(Scale),
     /// How well improved ARED estimates the flows and the round trip
@@ -45,6 +54,9 @@ fn main() -> Result<()> {
     weir_router::lab::topology::require_root()?;
     match benchmark.unwrap_or(Benchmark::Paper(Scale::FULL)) {
         Benchmark::Paper(scale) => paper::run(scale),
+        Benchmark::Speed(args) => speed::run(args),
+        Benchmark::Bulk(scale) => bulk::run(scale),
+        Benchmark::Precision(scale) => precision::run(scale),
         Benchmark::Idle(scale) => idle::run(scale),
         Benchmark::Estimates(scale) => estimates::run(scale),
         Benchmark::Lab(scale) => lab::run(scale),
