@@ -122,6 +122,7 @@ fn a_target_and_a_config_give_the_same_curve() {
     assert_near(&port["fixed_point"], 200.13593, 1e-5);
     // 0.1 per packet is 1 per round trip, where the model does not apply.
     assert_near(&port["weight"], 1.0, 1e-9);
+    assert_near(&port["weight_per_packet"], 0.1, 1e-9);
     assert_eq!(port["behaviour"], Value::Null);
     assert_near(
         &point_of_port(&aqm("dbetared"), load)["fixed_point"],
@@ -277,7 +278,7 @@ fn every_preset_draws() {
         assert!(!picture.contains("NaN"), "{preset}");
         if preset == "ared-7" {
             assert!(
-                findings.ends_with("at its target for flows 100 to 1500\n"),
+                findings.ends_with("improved-ared: settles for flows 100 to 1500\n"),
                 "{findings}"
             );
         }

@@ -162,13 +162,46 @@ fn a_tiny_weight_is_slow_but_not_a_cycle() {
 }
 
 #[test]
-fn figure_2_is_convex_everywhere() {
+fn figure_2_is_convex_but_for_its_last_panel() {
     for (alpha, beta, p_max) in [(1.0, 1.0, 1.0), (1.0, 1.0, 0.5), (0.6, 0.4, 1.0)] {
         let map = map(AMIGO, |_, red| {
             (red.shape, red.p_max) = (Shape::Beta { alpha, beta }, p_max)
         });
         assert!(holds(&map, "Proposition 11"), "{map:?}");
     }
+    let last = map(AMIGO, |_, red| {
+        (red.shape, red.p_max) = (
+            Shape::Beta {
+                alpha: 0.6,
+                beta: 0.4,
+            },
+            0.5,
+        )
+    });
+    let next = printed_map(&last);
+    assert!(next(1100.0) > next(1090.0).midpoint(next(1110.0)));
+    assert!(!holds(&last, "Proposition 11"));
+}
+
+#[test]
+fn a_minimum_before_the_fixed_point_proves_nothing_if_a_maximum_follows() {
+    let map = map(AMIGO, |network, red| {
+        (network.flows, network.buffer) = (800.0, 1000.0);
+        (network.rate, network.rtt) = (Rate::from_mbit(80), Nanos::from_millis(50));
+        (red.q_min, red.q_max, red.weight) = (300.0, 700.0, 0.46);
+        red.shape = Shape::Beta {
+            alpha: 0.1,
+            beta: 0.1,
+        };
+    });
+    // Theorem 7's three conditions are met.
+    let (core, point) = (map.core().unwrap(), map.fixed_point().unwrap());
+    let next = printed_map(&map);
+    assert!(0.46 <= (core.high - core.low) / (1000.0 - core.low));
+    assert!(next(380.0) < next(core.low).min(next(600.0)) && 600.0 < point.queue);
+    // Yet the fixed point repels.
+    assert!(point.queue - next(point.queue + 0.001) > 0.002);
+    assert_eq!(map.analyse().stability, Stability::Unstable);
 }
 
 #[test]

@@ -123,7 +123,8 @@ impl Map {
         self.network().pipe() + queue
     }
 
-    pub(super) fn limits(&self) -> Vec<Limit> {
+    /// The ways in which these settings are outside what the model describes.
+    pub fn limits(&self) -> Vec<Limit> {
         let window = self.packets_per_round_trip() / self.network().flows;
         let weight = self.red().weight;
         let small = (window < SMALLEST_WINDOW).then_some(Limit::SmallWindow(window));

@@ -146,7 +146,7 @@ fn summary(goal: &Goal, advice: &Advice) -> Vec<String> {
             100.0 * worst,
         ),
         format!(
-            "With a limit of {}, all {} loads tried are locally stable, and {} proved globally stable.",
+            "With a limit of {}: locally stable at every load tried ({}), proved globally stable at {}.",
             goal.buffer,
             analyses.len(),
             proved.count(),

@@ -1,5 +1,8 @@
 //! `weir model bifurcation`: where the average ends up as one parameter varies.
 
+use std::collections::HashSet;
+use std::mem::discriminant;
+
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use weir_core::model::{Adapter, Core, Map, Run};
@@ -22,8 +25,8 @@ const POINTS: u32 = 2000;
 const KEEP: u32 = 50;
 /// ARED moves p_max by at most 0.01 in five steps, and may have to search for a while.
 const ADAPTER_TRANSIENT: usize = 5000;
-/// More ranges than this are not listed one by one.
-const MOST_RANGES: usize = 6;
+/// A range under this share of the whole is not spelled out.
+const PATCH: f64 = 0.02;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -69,15 +72,22 @@ pub fn run(args: Args) -> Result<()> {
         args.range.1
     );
     let sweep = Sweep::new(&setting, args.vary, span, args.effort)?;
+    for warning in sweep.warnings() {
+        log::warn!("{warning}");
+    }
     let figure = Figure::new(format!("Bifurcation diagram of {}", setting.kind()))
         .note(sweep.note(&[]))
         .panel(sweep.diagram(queue_axis()))
-        .panel(sweep.lyapunov());
+        .panel(sweep.lyapunov(lyapunov_axis()));
     args.output.write(&figure, &[sweep.finding()])
 }
 
 pub fn queue_axis() -> Axis {
     Axis::new("average queue", "packets")
+}
+
+pub fn lyapunov_axis() -> Axis {
+    Axis::new("Lyapunov exponent", "")
 }
 
 struct Column {
@@ -170,13 +180,15 @@ impl Sweep {
                 self.line("target", |column| Some(column.target?.0)),
                 self.line("target", |column| Some(column.target?.1)),
             ]
-            .map(|line| line.colour(Colour::INK).dashed())
+            .map(|line| line.colour(Colour::INK).faint().dashed())
         } else {
             [
                 self.line("core, low end", |column| Some(column.core?.low))
-                    .colour(Colour::nth(2)),
+                    .colour(Colour::nth(2))
+                    .faint(),
                 self.line("core, high end", |column| Some(column.core?.high))
-                    .colour(Colour::nth(1)),
+                    .colour(Colour::nth(1))
+                    .faint(),
             ]
         };
         self.panel(axis)
@@ -184,9 +196,9 @@ impl Sweep {
             .with(Series::cloud("average", dots).colour(Colour::nth(0)))
     }
 
-    pub fn lyapunov(&self) -> Panel {
+    pub fn lyapunov(&self, axis: Axis) -> Panel {
         let exponent = self.line("Lyapunov exponent", |column| Some(column.run.lyapunov));
-        self.panel(Axis::new("Lyapunov exponent", ""))
+        self.panel(axis)
             .with(Series::horizontal("", 0.0))
             .with(exponent.colour(Colour::nth(6)))
     }
@@ -200,46 +212,56 @@ impl Sweep {
 
     /// Where the queue settles, in words.
     pub fn finding(&self) -> String {
-        let mut finding = format!("settles for {}", self.ranges(|column| column.run.settles));
-        if self.columns[0].target.is_some() {
-            let within = |column: &Column| {
-                let near =
-                    |Span(low, high)| (low - 0.5..=high + 0.5).contains(&column.run.averages[0]);
-                column.run.settles && column.target.is_some_and(near)
-            };
-            finding += &format!("; at its target for {}", self.ranges(within));
+        let settles = self.ranges(|column| column.run.settles);
+        let on_target = self.ranges(|column| {
+            let near = |Span(low, high)| (low - 0.5..=high + 0.5).contains(&column.run.averages[0]);
+            column.run.settles && column.target.is_none_or(near)
+        });
+        if on_target == settles {
+            format!("settles for {settles}")
+        } else {
+            format!("settles for {settles}; at its target for {on_target}")
         }
-        finding
     }
 
     fn ranges(&self, holds: impl Fn(&Column) -> bool) -> String {
-        let ranges: Vec<(f64, f64)> = self
+        let (ranges, patches): (Vec<_>, Vec<_>) = self
             .columns
             .chunk_by(|a, b| holds(a) == holds(b))
             .filter(|chunk| holds(&chunk[0]))
-            .map(|chunk| (chunk[0].value, chunk[chunk.len() - 1].value))
-            .collect();
-        let spell = |&(low, high): &(f64, f64)| format!("{} to {}", number(low), number(high));
-        let listed = match &ranges[..] {
-            [] => return format!("no value of {}", self.parameter.name()),
-            few if few.len() <= MOST_RANGES => few.iter().map(spell).collect::<Vec<_>>().join(", "),
-            many => {
-                let widest = many
-                    .iter()
-                    .max_by(|a, b| (a.1 - a.0).total_cmp(&(b.1 - b.0)));
-                let whole = spell(&(many[0].0, many[many.len() - 1].1));
-                format!(
-                    "{}, and in patches within {whole}",
-                    widest.map(spell).unwrap_or_default()
-                )
-            }
+            .partition(|chunk| chunk.len() as f64 >= PATCH * self.columns.len() as f64);
+        let spell = |chunk: &[Column]| {
+            let (low, high) = (number(chunk[0].value), number(chunk[chunk.len() - 1].value));
+            format!("{low} to {high} {}", self.parameter.unit())
+                .trim_end()
+                .to_owned()
         };
-        format!(
-            "{} {listed} {}",
-            self.parameter.name(),
-            self.parameter.unit()
-        )
-        .trim_end()
-        .to_owned()
+        let mut listed: Vec<String> = ranges.into_iter().map(spell).collect();
+        if !patches.is_empty() {
+            listed.push("in narrow patches".to_owned());
+        }
+        match &listed[..] {
+            [] => format!("no value of {}", self.parameter.name()),
+            _ => format!("{} {}", self.parameter.name(), listed.join(" and ")),
+        }
+    }
+
+    /// The first case of each of the model's limits, and where it is met.
+    fn warnings(&self) -> Vec<String> {
+        let mut seen = HashSet::new();
+        let limits = self.columns.iter().flat_map(|column| {
+            column
+                .run
+                .map
+                .limits()
+                .into_iter()
+                .map(|limit| (column.value, limit))
+        });
+        limits
+            .filter(|(_, limit)| seen.insert(discriminant(limit)))
+            .map(|(value, limit)| {
+                format!("at {} {}, {limit}", self.parameter.name(), number(value))
+            })
+            .collect()
     }
 }

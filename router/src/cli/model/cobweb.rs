@@ -47,6 +47,9 @@ pub fn run(args: Args) -> Result<()> {
         .iterate(start)
         .take(usize::from(args.steps) + 1)
         .collect();
+    for limit in map.limits() {
+        log::warn!("{limit}");
+    }
     let figure = Figure::new("The TCP-RED map")
         .note(describe(&map, &[]))
         .size(680, 480)
@@ -60,11 +63,11 @@ fn view(map: &Map, orbit: &[f64]) -> Span<f64> {
     let core = map
         .core()
         .into_iter()
-        .flat_map(|core| [core.low, core.high, map.next(core.low)]);
+        .flat_map(|core| [core.low, core.high]);
     let seen = core.chain(orbit.iter().copied());
     let low = seen.clone().fold(buffer, f64::min);
     let high = seen.fold(0.0, f64::max);
-    let room = (0.15 * (high - low)).max(0.5);
+    let room = (0.4 * (high - low)).max(0.5);
     Span((low - room).max(0.0), (high + room).min(buffer))
 }
 

@@ -30,15 +30,23 @@ pub struct Args {
 struct Answer {
     /// As the adapter left it.
     map: Map,
+    weight_per_packet: f64,
     adapter: Adapter,
     analysis: Analysis,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let (map, adapter) = args.setting.load()?.build()?;
-    let (map, analysis) = map.analyse_with(adapter);
+    let setting = args.setting.load()?;
+    let (given, adapter) = setting.build()?;
+    let (map, analysis) = given.analyse_with(adapter);
+    // Converting back would lose a weight that rounds to 1 per round trip.
+    let weight_per_packet = setting
+        .weight_per_packet
+        .filter(|_| map.red().weight == given.red().weight)
+        .unwrap_or_else(|| map.weight_per_packet());
     let answer = Answer {
         map,
+        weight_per_packet,
         adapter,
         analysis,
     };
@@ -121,8 +129,9 @@ impl Answer {
             "critical_weight": point.map(|point| point.critical_weight),
             "lyapunov": point.map(|_| analysis.orbit.lyapunov),
             "probability": point.map(|point| point.probability),
+            "window": point.map(|_| map.packets_per_round_trip() / map.network().flows),
             "weight": weight,
-            "weight_per_packet": map.weight_per_packet(),
+            "weight_per_packet": self.weight_per_packet,
             "critical_weight_per_packet": self.critical_weight_per_packet(),
             "margin": point.map(|point| point.critical_weight / weight),
             "behaviour": orbit.map(|orbit| match orbit.behaviour {
@@ -187,7 +196,7 @@ impl Answer {
                 format!("{} to {} packets", number(core.low), number(core.high)),
             ));
         }
-        rows.push(("weight", weights(weight, map.weight_per_packet())));
+        rows.push(("weight", weights(weight, self.weight_per_packet)));
         if self.adapter != Adapter::None {
             rows.push((
                 "adapted to",

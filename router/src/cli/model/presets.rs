@@ -4,7 +4,7 @@ use anyhow::Result;
 use weir_core::settings::Kind;
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
-use super::bifurcation::{Effort, Sweep, queue_axis};
+use super::bifurcation::{Effort, Sweep, lyapunov_axis, queue_axis};
 use super::cobweb;
 use super::output::Output;
 use super::parameter::Parameter;
@@ -142,7 +142,7 @@ fn maps() -> Drawn {
         for p_max in HEIGHTS {
             let (map, _) = amigo(shape, p_max).build()?;
             let orbit: Vec<f64> = map.iterate(300.0).take(12).collect();
-            let panel = cobweb::panel(&map, &orbit, Span(200.0, 1400.0));
+            let panel = cobweb::panel(&map, &orbit, Span(250.0, 1250.0));
             figure = figure
                 .note(describe(&map, &BY_PANEL))
                 .panel(panel.title(heading(shape, p_max)));
@@ -164,10 +164,16 @@ fn thresholds(number: u8, parameter: Parameter, span: Span<f64>, effort: Effort)
             let sweep = Sweep::new(&amigo(shape, p_max), parameter, span, effort)?;
             let heading = heading(shape, p_max);
             findings.push(format!("{heading}: {}", sweep.finding()));
-            exponents.push(sweep.lyapunov().title(&heading));
-            figure = figure
-                .note(sweep.note(&BY_PANEL))
-                .panel(sweep.diagram(queue_axis()).title(heading));
+            exponents.push(
+                sweep
+                    .lyapunov(lyapunov_axis().range(-1.5, 0.75))
+                    .title(&heading),
+            );
+            figure = figure.note(sweep.note(&BY_PANEL)).panel(
+                sweep
+                    .diagram(queue_axis().range(300.0, 1400.0))
+                    .title(heading),
+            );
         }
         figure = exponents.into_iter().fold(figure, Figure::panel);
     }
@@ -203,7 +209,7 @@ fn plain_red(number: u8, effort: Effort) -> Drawn {
     let figure = match number {
         2 => figure
             .panel(sweep.diagram(queue_axis()))
-            .panel(sweep.lyapunov()),
+            .panel(sweep.lyapunov(lyapunov_axis())),
         _ => figure.panel(sweep.eigenvalue()),
     };
     Ok((figure, vec![sweep.finding()]))
@@ -219,9 +225,11 @@ fn adapters(number: u8, parameter: Parameter, span: Span<f64>, effort: Effort) -
     for kind in [Kind::GentleRed, Kind::Ared, Kind::ImprovedAred] {
         let sweep = Sweep::new(&chen(kind), parameter, span, effort)?;
         findings.push(format!("{kind}: {}", sweep.finding()));
-        figure = figure
-            .note(sweep.note(&[]))
-            .panel(sweep.diagram(queue_axis()).title(kind.to_string()));
+        figure = figure.note(sweep.note(&[])).panel(
+            sweep
+                .diagram(queue_axis().range(150.0, 1500.0))
+                .title(kind.to_string()),
+        );
     }
     Ok((figure, findings))
 }
