@@ -6,6 +6,7 @@ mod estimates;
 mod harness;
 mod idle;
 mod lab;
+mod model;
 mod paper;
 mod precision;
 mod scenarios;
@@ -45,6 +46,8 @@ enum Benchmark {
     Estimates(Scale),
     /// DBetaRED under 800 and 2000 flows, and the lab's memory
     Lab(Scale),
+    /// The stability model's speed, and its fixed point beside the lab's mean queue
+    Model(model::Args),
     /// Built-in scenarios, each cut short
     Scenarios(scenarios::Args),
 }
@@ -60,6 +63,7 @@ fn main() -> Result<()> {
         Benchmark::Idle(scale) => idle::run(scale),
         Benchmark::Estimates(scale) => estimates::run(scale),
         Benchmark::Lab(scale) => lab::run(scale),
+        Benchmark::Model(args) => model::run(args),
         Benchmark::Scenarios(args) => scenarios::run(args),
     }
 }

@@ -1,19 +1,15 @@
 //! How fast the model draws, and how near its fixed point is to real TCP's mean queue.
 
 use std::fs;
-use std::io::{self, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use weir_router::lab::results::{Results, Run};
+use weir_router::lab::results::Results;
 
-const EXAMPLES: &str = "\
-Examples:
-  cargo xtask bench model
-  cargo xtask bench model --only speed";
+use crate::harness::{self, PAPER_LINK, Scale, WEIR};
 
 /// Amigó et al., Eq. 49 and 50.
 const NETWORK: &str = "--flows 1850 --rate 2568mbit --rtt 12ms --packet-size 1000 --buffer 2000 \
@@ -29,22 +25,16 @@ const PICTURES: [(&str, &str, f64); 2] = [
 ];
 const TIMINGS: usize = 5;
 
-/// The BetaRED paper's link.
-const LINK: &str = "rate = \"50mbit\"\noverhead = 0\nlimit = 1000\n";
-const RTT: &str = "24ms";
 const ADVISE: &str = "advise --rate 50mbit --packet-size 1000 --buffer 1000 --target 30ms \
                       --flows 5..40 --rtt 20ms..40ms";
 
-/// The model's speed, and its fixed point beside the lab's mean queue (about four minutes)
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
 pub struct Args {
     /// Run only this half
     #[arg(long, value_parser = ["speed", "lab"])]
     only: Option<String>,
-    /// Multiplies the 25 s of each run in the lab
-    #[arg(long, default_value_t = 1.0)]
-    time_scale: f64,
+    #[command(flatten)]
+    scale: Scale,
 }
 
 struct Case {
@@ -91,7 +81,7 @@ fn cases(folder: &Path) -> Result<Vec<Case>> {
 
 /// Runs the real binary in `folder`, and gives what it prints.
 fn weir(folder: &Path, line: &str) -> Result<String> {
-    let output = Command::new(env!("CARGO_BIN_EXE_weir"))
+    let output = Command::new(WEIR)
         .current_dir(folder)
         .args(line.split_whitespace())
         .stderr(Stdio::inherit())
@@ -101,26 +91,21 @@ fn weir(folder: &Path, line: &str) -> Result<String> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let folder = crate::results_folder("model")?;
+    let folder = harness::folder("model")?;
     let wanted = |half| args.only.as_deref().is_none_or(|only| only == half);
     if wanted("speed") {
         speed(&folder)?;
     }
     if wanted("lab") {
-        accuracy(&folder, args.time_scale)?;
+        accuracy(&folder, args.scale)?;
     }
     Ok(())
 }
 
 fn speed(folder: &Path) -> Result<()> {
-    let mut stdout = io::stdout();
-    writeln!(
-        stdout,
-        "| Picture | SVG, s | PNG, s | CSV, s | Goal, s |\n|---|---|---|---|---|"
-    )?;
+    let mut rows = Vec::new();
     for (index, (name, command, goal)) in PICTURES.into_iter().enumerate() {
-        write!(stdout, "| {name} |")?;
-        for format in ["svg", "png", "csv"] {
+        let median = |format: &str| -> Result<String> {
             let line = format!("model {command} {NETWORK} --out picture-{index}.{format}");
             let mut seconds = Vec::new();
             for _ in 0..TIMINGS {
@@ -129,66 +114,75 @@ fn speed(folder: &Path) -> Result<()> {
                 seconds.push(start.elapsed().as_secs_f64());
             }
             seconds.sort_by(f64::total_cmp);
-            write!(stdout, " {:.2} |", seconds[TIMINGS / 2])?;
-        }
-        writeln!(stdout, " {goal} |")?;
+            Ok(format!("{:.2}", seconds[TIMINGS / 2]))
+        };
+        rows.push([
+            name.to_owned(),
+            median("svg")?,
+            median("png")?,
+            median("csv")?,
+            goal.to_string(),
+        ]);
     }
-    Ok(writeln!(stdout)?)
+    let head = ["Picture", "SVG, s", "PNG, s", "CSV, s", "Goal, s"];
+    harness::table("The time to draw a picture", head, rows)
 }
 
-fn accuracy(folder: &Path, time_scale: f64) -> Result<()> {
-    let mut table = String::from(
-        "| Setting | Flows | Window per flow | Model's verdict | Predicted | Measured | Std. dev. | Error |\n\
-         |---|---|---|---|---|---|---|---|\n",
-    );
+fn accuracy(folder: &Path, scale: Scale) -> Result<()> {
+    let mut rows = Vec::new();
     for (index, case) in cases(folder)?.iter().enumerate() {
-        let folder = folder.join(format!("case-{index}"));
-        // The lab would take an earlier run's results as finished.
-        if folder.exists() {
-            fs::remove_dir_all(&folder)?;
-        }
-        fs::create_dir(&folder)?;
-        table += &case.row(&case.predict(&folder)?, &case.measure(&folder, time_scale)?)?;
+        let answer = case.predict(folder)?;
+        let results = scale.run(&format!("model/case-{index}"), &case.scenario())?;
+        rows.push(case.row(&answer, &results)?);
     }
-    Ok(io::stdout().write_all(table.as_bytes())?)
+    let head = [
+        "Setting",
+        "Flows",
+        "Window per flow",
+        "Model's verdict",
+        "Predicted",
+        "Measured",
+        "Std. dev.",
+        "Error",
+    ];
+    harness::table("The fixed point and the mean queue, in packets", head, rows)
 }
 
 impl Case {
     fn predict(&self, folder: &Path) -> Result<Value> {
         let Self { aqm, flows, .. } = self;
-        let ports = "[[port]]\ninterface = \"lan0\"\n[[port]]\ninterface = \"wan0\"";
+        let link: toml::Table = PAPER_LINK.parse()?;
+        let rtt = link["rtt"].as_str().context("the link has no round trip")?;
+        let port = toml::to_string(&link["bottleneck"])?;
+        let ports = "[[port]]\ninterface = 'lan0'\n[[port]]\ninterface = 'wan0'";
         fs::write(
             folder.join("weir.toml"),
-            format!("{ports}\n{LINK}[port.aqm]\n{aqm}"),
+            format!("{ports}\n{port}[port.aqm]\n{aqm}"),
         )?;
-        let line = format!("model point --json --config weir.toml --flows {flows} --rtt {RTT}");
+        let line = format!("model point --json --config weir.toml --flows {flows} --rtt {rtt}");
         Ok(serde_json::from_str(&weir(folder, &line)?)?)
     }
 
-    fn measure(&self, folder: &Path, time_scale: f64) -> Result<Run> {
+    fn scenario(&self) -> String {
         let Self {
             aqm,
             flows,
             congestion,
             ..
         } = self;
-        let scenario = format!(
-            "duration = \"25s\"\nwarmup = \"10s\"\npacket_size = 1000\nrtt = \"{RTT}\"\n\
-             [bottleneck]\n{LINK}[[aqm]]\n{aqm}\
-             [[traffic]]\nflows = {flows}\ncongestion = \"{congestion}\"\n"
-        );
-        fs::write(folder.join("scenario.toml"), scenario)?;
-        weir(
-            folder,
-            &format!("lab run scenario.toml --out results --time-scale {time_scale}"),
-        )?;
-        Results::load(&[folder.join("results")])?
-            .runs
-            .pop()
-            .context("the lab made no run")
+        format!(
+            "duration = '25s'
+             warmup = '10s'
+             {PAPER_LINK}
+             [[aqm]]
+             {aqm}
+             [[traffic]]
+             flows = {flows}
+             congestion = '{congestion}'"
+        )
     }
 
-    fn row(&self, answer: &Value, run: &Run) -> Result<String> {
+    fn row(&self, answer: &Value, results: &Results) -> Result<[String; 8]> {
         let Self {
             name,
             flows,
@@ -200,22 +194,25 @@ impl Case {
                 .as_f64()
                 .with_context(|| format!("{name} has no {key}"))
         };
-        let (predicted, window) = (number("fixed_point")?, number("window")?);
-        let verdict = answer["behaviour"].as_str().unwrap_or("none");
-        let metrics = run
-            .metrics
-            .as_ref()
-            .with_context(|| format!("the run of {name} failed"))?;
-        let (measured, deviation) = (metrics.mean_queue_packets, metrics.queue_deviation_packets);
+        let predicted = number("fixed_point")?;
+        let (run, metrics) = harness::measured(results)
+            .next()
+            .context("the run failed")?;
+        let measured = metrics.mean_queue_packets;
         let doubt = if run.health.warnings.is_empty() {
             ""
         } else {
             " (the lab warned)"
         };
-        let error = 100.0 * (predicted / measured - 1.0);
-        Ok(format!(
-            "| {name} | {flows} {congestion} | {window:.1} | {verdict} | {predicted:.0} | \
-             {measured:.0}{doubt} | {deviation:.0} | {error:+.0}% |\n"
-        ))
+        Ok([
+            (*name).to_owned(),
+            format!("{flows} {congestion}"),
+            format!("{:.1}", number("window")?),
+            answer["behaviour"].as_str().unwrap_or("none").to_owned(),
+            format!("{predicted:.0}"),
+            format!("{measured:.0}{doubt}"),
+            format!("{:.0}", metrics.queue_deviation_packets),
+            format!("{:+.0}%", 100.0 * (predicted / measured - 1.0)),
+        ])
     }
 }

@@ -184,11 +184,9 @@ impl Sweep {
         } else {
             [
                 self.line("core, low end", |column| Some(column.core?.low))
-                    .colour(Colour::nth(2))
-                    .faint(),
+                    .colour(Colour::nth(2)),
                 self.line("core, high end", |column| Some(column.core?.high))
-                    .colour(Colour::nth(1))
-                    .faint(),
+                    .colour(Colour::nth(1)),
             ]
         };
         self.panel(axis)
