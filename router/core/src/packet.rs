@@ -8,6 +8,7 @@ pub mod checksum;
 mod ecn;
 mod flow;
 mod fragment;
+mod tunnel;
 
 pub use ecn::Ecn;
 pub use flow::Flow;
@@ -87,12 +88,12 @@ impl Packet {
         match word(frame, ETHERNET_HEADER - 2)? {
             ETHER_IPV4 => Self::ipv4(frame, ETHERNET_HEADER),
             ETHER_IPV6 => Self::ipv6(frame, ETHERNET_HEADER),
-            _ => Self::encapsulated(frame),
+            _ => Self::behind_ether_type(frame, ETHERNET_HEADER),
         }
     }
 
-    fn encapsulated(frame: &[u8]) -> Option<Self> {
-        let mut at = ETHERNET_HEADER;
+    /// The packet that follows an EtherType which ends at `at`.
+    fn behind_ether_type(frame: &[u8], mut at: usize) -> Option<Self> {
         for _ in 0..=MAX_TAGS {
             match word(frame, at - 2)? {
                 ETHER_IPV4 => return Self::ipv4(frame, at),

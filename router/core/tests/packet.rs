@@ -153,6 +153,47 @@ fn a_mark_keeps_every_ipv4_checksum_right() {
     }
 }
 
+#[test]
+fn a_partial_checksum_inside_a_tunnel_is_completed() {
+    let right = frame(ip(false, 0), true, b"payload");
+    let mut partial = right.clone();
+    partial[50..52].copy_from_slice(&slow_sum(&[&right[26..34], &[0, 6, 0, 27]].concat()));
+    // Each tunnel's protocol, its header, and where in the inner frame its payload starts.
+    let tunnels: [(u8, &[u8], usize); 4] = [
+        (4, &[], 14),
+        (47, &[0x20, 0, 8, 0, 0, 0, 0, 7], 14),
+        (
+            17,
+            &[4, 0, 0x12, 0xb5, 0, 77, 0, 0, 8, 0, 0, 0, 0, 0, 1, 0],
+            0,
+        ),
+        (
+            17,
+            &[
+                4, 0, 0x17, 0xc1, 0, 81, 0, 0, 1, 0, 0x65, 0x58, 0, 0, 1, 0, 0, 0, 0, 0,
+            ],
+            0,
+        ),
+    ];
+    for (protocol, header, start) in tunnels {
+        let wrap = |inner: &[u8]| {
+            let mut frame = Vec::new();
+            let builder = PacketBuilder::ethernet2([2; 6], [4; 6]).ip(ip(true, 0));
+            builder
+                .write(
+                    &mut frame,
+                    IpNumber(protocol),
+                    &[header, &inner[start..]].concat(),
+                )
+                .unwrap();
+            frame
+        };
+        let mut frame = wrap(&partial);
+        complete(&mut frame);
+        assert_eq!(frame, wrap(&right), "protocol {protocol}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 2000,

@@ -47,8 +47,16 @@ impl Packet {
     ///
     /// Such a field holds exactly the pseudo-header's sum. Any other value, right or wrong, is
     /// none of a router's business. A right checksum that happens to match completes to itself.
+    ///
+    /// In a tunnel it is the inner checksum that is left. The outer one already counts on it.
     #[inline]
     pub fn partial_checksum(self, frame: &[u8]) -> Option<Partial> {
+        self.own_partial_checksum(frame)
+            .or_else(|| self.tunnelled(frame)?.own_partial_checksum(frame))
+    }
+
+    #[inline(always)]
+    fn own_partial_checksum(self, frame: &[u8]) -> Option<Partial> {
         let field = match self.protocol {
             _ if self.fragment => return None,
             TCP => self.transport + 16,

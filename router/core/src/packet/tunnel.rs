@@ -1,0 +1,45 @@
+//! Finds the packet inside a tunnel that is not encrypted.
+
+use super::{ETHER_IPV4, ETHER_IPV6, ETHERNET_HEADER, Packet, UDP, word};
+
+const IPV4_IN_IP: u8 = 4;
+const IPV6_IN_IP: u8 = 41;
+const GRE: u8 = 47;
+
+/// The registered port, and Linux's default.
+const VXLAN_PORTS: [u16; 2] = [4789, 8472];
+const GENEVE_PORT: u16 = 6081;
+const ETHER_BRIDGED: u16 = 0x6558;
+
+impl Packet {
+    /// The packet that this one carries by IP in IP, GRE, VXLAN or Geneve.
+    #[inline]
+    pub(super) fn tunnelled(self, frame: &[u8]) -> Option<Self> {
+        let at = self.transport;
+        let (ether_type, payload) = match self.protocol {
+            _ if self.fragment => return None,
+            UDP => match word(frame, at + 2)? {
+                port if VXLAN_PORTS.contains(&port) => (ETHER_BRIDGED, at + 16),
+                GENEVE_PORT => {
+                    let option_words = usize::from(word(frame, at + 8)? >> 8 & 0x3f);
+                    (word(frame, at + 10)?, at + 16 + 4 * option_words)
+                }
+                _ => return None,
+            },
+            IPV4_IN_IP => (ETHER_IPV4, at),
+            IPV6_IN_IP => (ETHER_IPV6, at),
+            GRE => {
+                // A checksum, a key and a sequence number each add a word.
+                let option_words = (word(frame, at)? & 0xb000).count_ones() as usize;
+                (word(frame, at + 2)?, at + 4 + 4 * option_words)
+            }
+            _ => return None,
+        };
+        match ether_type {
+            ETHER_IPV4 => Self::ipv4(frame, payload),
+            ETHER_IPV6 => Self::ipv6(frame, payload),
+            ETHER_BRIDGED => Self::behind_ether_type(frame, payload + ETHERNET_HEADER),
+            _ => None,
+        }
+    }
+}
