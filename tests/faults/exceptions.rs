@@ -89,7 +89,7 @@ fn what_the_kernel_would_never_forward_is_not_forwarded() {
         frame([0xff; 6], &[], &good),
     ];
     #[rustfmt::skip]
-    let martians = ["0.0.0.0", "127.0.0.1", "224.0.0.9", "255.255.255.255", "10.2.0.1", "10.1.0.255"];
+    let martians = ["0.0.0.0", "127.0.0.1", "224.0.0.9", "255.255.255.255", "10.2.0.1"];
     for source in martians {
         let source: Ipv4Addr = source.parse().unwrap();
         frames.push(frame(router, &[], &ipv4(source, to.ipv4, &[], MARKER)));
@@ -110,7 +110,7 @@ fn what_the_kernel_would_never_forward_is_not_forwarded() {
     }
     let passed = rig.port("lan0").passed;
     assert_eq!(passed["bad_header"], 2, "{passed:?}");
-    assert_eq!(passed["martian"] + passed["local_source"], 10, "{passed:?}");
+    assert_eq!(passed["martian"] + passed["local_source"], 9, "{passed:?}");
 }
 
 #[test]

@@ -29,7 +29,7 @@ fn policy_rules_give_the_kernels_answer() {
     let rig = rig_with_far_address();
     shell(
         &rig.router,
-        "ip route add default via 10.2.0.2 table 9
+        "ip route add 192.0.2.0/24 via 10.2.0.2 table 9
          ip route add blackhole 192.0.2.0/24",
     );
     let sink = rig.receiver.enter(|| UdpSocket::bind((FAR, 4000)));
