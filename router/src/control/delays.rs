@@ -1,6 +1,7 @@
 //! The distribution of one port's queue delay.
 
 use hdrhistogram::Histogram;
+use hdrhistogram::iterators::IterationValue;
 use weir_core::units::Nanos;
 
 use crate::dataplane::order::delay_histogram;
@@ -50,10 +51,19 @@ impl Delays {
         DelayStats {
             total,
             recent: percentiles(&(self.windows[0].clone() + &self.windows[1])),
-            sum_ms: total.mean_ms * total.count as f64,
+            sum_ms: sum(&self.total) as f64 / 1e6,
             buckets: BUCKETS_MS.map(bucket).into(),
         }
     }
+}
+
+/// In integers, since a sum that fell by a rounding error would read to Prometheus as a restart.
+fn sum(delays: &Histogram<u64>) -> u128 {
+    let share = |step: IterationValue<u64>| {
+        u128::from(delays.median_equivalent(step.value_iterated_to()))
+            * u128::from(step.count_at_value())
+    };
+    delays.iter_recorded().map(share).sum()
 }
 
 fn percentiles(delays: &Histogram<u64>) -> Percentiles {
@@ -71,6 +81,20 @@ fn percentiles(delays: &Histogram<u64>) -> Percentiles {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_sum_never_falls() {
+        let (mut delays, mut fresh, mut before) = (Delays::new(), delay_histogram(), 0.0);
+        for packet in 0..200 {
+            fresh
+                .record(if packet < 7 { 40_000_000 } else { 0 })
+                .unwrap();
+            delays.absorb(&mut fresh);
+            let sum = delays.stats().sum_ms;
+            assert!(sum >= before, "{sum} after {before}");
+            before = sum;
+        }
+    }
 
     #[test]
     fn percentiles_are_within_one_percent_and_recent_ones_are_forgotten() {
