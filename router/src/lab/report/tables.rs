@@ -126,6 +126,10 @@ pub fn groups(cells: &[Cell], looks: &Looks) -> Markup {
     ];
     let mut metrics = measured(cells);
     metrics.retain(|metric| !of_the_queue.contains(metric));
+    let loss = |cell: &Cell, index: usize| {
+        let groups = cell.runs.iter().filter_map(|run| groups_of(run).get(index));
+        Estimate::of(&groups.map(|group| group.loss_rate).collect::<Vec<_>>())
+    };
     let estimate = |cell: &Cell, index: usize, metric: Metric| {
         let groups = cell.runs.iter().filter_map(|run| groups_of(run).get(index));
         let alone = groups.map(|group| Metrics {
@@ -140,7 +144,7 @@ pub fn groups(cells: &[Cell], looks: &Looks) -> Markup {
     };
     html! {
         table {
-            thead { tr { th { "AQM and point" } th.words { "Group" } (headings(&metrics)) } }
+            thead { tr { th { "AQM and point" } th.words { "Group" } (headings(&metrics)) th { "Loss" br; small { "%" } } } }
             tbody {
                 @for cell in cells {
                     @for (index, group) in groups_of(cell.runs[0]).iter().enumerate() {
@@ -148,6 +152,7 @@ pub fn groups(cells: &[Cell], looks: &Looks) -> Markup {
                             (name(&label(cell.aqm, cell.runs[0]), cell.aqm, looks))
                             td.words { (printable(&group.name)) }
                             @for &metric in &metrics { td { (figure(estimate(cell, index, metric), metric)) } }
+                            td { (figure(loss(cell, index), Metric::DropRate)) }
                         }
                     }
                 }
@@ -167,8 +172,8 @@ pub fn troubles(runs: &[&Run], looks: &Looks) -> Markup {
                         (name(&label(&run.aqm, run), &run.aqm, looks))
                         td { (run.index) }
                         td.words {
-                            @if run.metrics.is_none() { b { "Failed. " } }
-                            @for reason in run.error.iter().chain(&run.health.warnings) { (printable(reason)) " " }
+                            @if run.metrics.is_none() { b { "Failed:" } }
+                            @for reason in run.error.iter().chain(&run.health.warnings) { div { (printable(reason)) } }
                         }
                     }
                 }
