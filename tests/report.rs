@@ -219,3 +219,27 @@ fn chromium_finds_no_error_no_request_and_no_markup_in_names() {
             .any(|line| line.contains("planted"))
     );
 }
+
+#[test]
+fn with_one_aqm_the_points_are_ranked_and_compared() {
+    let mut runs = Vec::new();
+    for (flows, weight, queue) in [
+        (10, 0.1, 300.0),
+        (10, 0.5, 200.0),
+        (20, 0.1, 100.0),
+        (20, 0.5, 400.0),
+    ] {
+        let mut run = run("red", "red", queue);
+        run.point.extend([
+            ("flows".into(), json!(flows)),
+            ("weight".into(), json!(weight)),
+        ]);
+        runs.push(run);
+    }
+    let (out, page) = report("one", &["flows", "weight"], runs);
+    assert!(page.contains("red, flows = 20, weight = 0.1</th><td>1.0</td>"));
+    let queues = fs::read_to_string(out.path().join("plots/queue-red-flows-20.svg")).unwrap();
+    assert!(
+        queues.contains("mean 100") && queues.contains("mean 400") && !queues.contains("mean 300")
+    );
+}

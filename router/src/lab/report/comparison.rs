@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::tables::number;
 use super::{Looks, distinct};
-use crate::lab::results::{Cell, Row, Run, describe_point};
+use crate::lab::results::{Cell, Row, Run, describe_point, spell};
 use crate::plot::{Axis, Colour, Figure, Panel, Series};
 
 /// The AQMs at one point of the sweep or, if there is only one AQM, a few points.
@@ -28,15 +28,12 @@ impl<'a> Comparison<'a> {
         };
         let cells: Vec<&Cell> = cells.iter().collect();
         if cells.len() > 1 && cells.iter().all(|cell| cell.aqm == cells[0].aqm) {
-            let few = |cells: &[&Cell<'a>]| {
-                new(cells[0].aqm.to_owned(), cells, |cell| {
-                    describe_point(cell.point)
-                })
-            };
+            let sweeps = cells.chunk_by(|a, b| split_point(a).0 == split_point(b).0);
             // There are five kinds of dashes to tell them apart by.
-            return cells
-                .chunks(cells.len().div_ceil(cells.len().div_ceil(5)))
-                .map(few)
+            let groups = sweeps
+                .flat_map(|sweep| sweep.chunks(sweep.len().div_ceil(sweep.len().div_ceil(5))));
+            return groups
+                .map(|cells| new(split_point(cells[0]).0, cells, |cell| split_point(cell).1))
                 .collect();
         }
         let at = |point| {
@@ -181,6 +178,17 @@ impl<'a> Comparison<'a> {
             .size(520, 250)
             .panel(Panel::new(delay, share).with_all(lines))
     }
+}
+
+/// In words: the AQM with all but the last key of its point, and that last key.
+fn split_point(cell: &Cell) -> (String, String) {
+    let pairs = cell
+        .point
+        .iter()
+        .map(|(key, value)| format!("{key} = {}", spell(value)));
+    let mut parts: Vec<String> = [cell.aqm.to_owned()].into_iter().chain(pairs).collect();
+    let last = parts.pop().unwrap_or_default();
+    (parts.join(", "), last)
 }
 
 /// A panel for the number of flows and one for the link's rate, each only if it changes.

@@ -34,6 +34,7 @@ pub fn figure(cells: &[Cell], metric: Metric, key: &str, looks: &Looks) -> Figur
         distinct(cells.iter().filter_map(|cell| cell.point.get(key))),
     );
     let factor = shown_unit(metric).1;
+    let target = shared_target(cells).filter(|_| metric == Metric::MeanQueue);
     let ends = |one: Estimate| [-1.0, 1.0].map(|side| one.mean + side * one.ci95.unwrap_or(0.0));
     let estimates = cells.iter().filter_map(|cell| cell.estimate(metric));
     // What is best near its ceiling differs too little to be seen from zero.
@@ -42,7 +43,12 @@ pub fn figure(cells: &[Cell], metric: Metric, key: &str, looks: &Looks) -> Figur
     } else {
         axis(metric).with_zero()
     };
-    let y = y.covering(estimates.flat_map(ends).map(|end| (end * factor).max(0.0)));
+    let y = y.covering(
+        estimates
+            .flat_map(ends)
+            .chain(target)
+            .map(|end| (end * factor).max(0.0)),
+    );
 
     let figure = Figure::new(format!("{} against {key}", metric.label())).note(note);
     let mut figure = match slices.len() {
@@ -69,7 +75,8 @@ pub fn figure(cells: &[Cell], metric: Metric, key: &str, looks: &Looks) -> Figur
             let (points, errors): (Vec<_>, Vec<_>) = places.iter().filter_map(at).unzip();
             panel = panel.with(looks.dress(Series::marked(aqm, points).errors(errors), aqm));
         }
-        figure = figure.panel(panel);
+        figure =
+            figure.panel(panel.with_all(target.map(|target| Series::horizontal("Target", target))));
     }
     figure
 }
@@ -107,6 +114,15 @@ pub fn trade_off(cells: &[Cell], looks: &Looks) -> Figure {
         ))
         .size(760, 300)
         .panel(panel.with_all(markers))
+}
+
+/// The target, if all the runs that have one have the same.
+fn shared_target(cells: &[Cell]) -> Option<f64> {
+    let runs = cells.iter().flat_map(|cell| &cell.runs);
+    let mut targets = runs.filter_map(|run| run.metrics.as_ref()?.target_packets);
+    targets
+        .next()
+        .filter(|first| targets.all(|target| (target - first).abs() < 0.01 * first))
 }
 
 fn bars_note(cells: &[Cell]) -> &'static str {
