@@ -69,12 +69,15 @@ impl Scale {
 
 /// `target/bench/NAME`, emptied.
 pub fn folder(name: &str) -> Result<PathBuf> {
+    fs::remove_dir_all(kept_folder(name)?)?;
+    kept_folder(name)
+}
+
+/// `target/bench/NAME`, with what an earlier run left there.
+pub fn kept_folder(name: &str) -> Result<PathBuf> {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR"))
         .with_file_name("bench")
         .join(name);
-    if folder.exists() {
-        fs::remove_dir_all(&folder)?;
-    }
     fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
     Ok(folder)
 }

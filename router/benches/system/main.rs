@@ -8,6 +8,7 @@ mod idle;
 mod lab;
 mod model;
 mod paper;
+mod peers;
 mod precision;
 mod scenarios;
 mod speed;
@@ -48,6 +49,7 @@ enum Benchmark {
     Lab(Scale),
     /// The stability model's speed, and its fixed point beside the lab's mean queue
     Model(model::Args),
+    Peers(peers::Args),
     /// Built-in scenarios, each cut short
     Scenarios(scenarios::Args),
 }
@@ -64,6 +66,7 @@ fn main() -> Result<()> {
         Benchmark::Estimates(scale) => estimates::run(scale),
         Benchmark::Lab(scale) => lab::run(scale),
         Benchmark::Model(args) => model::run(args),
+        Benchmark::Peers(args) => peers::run(args),
         Benchmark::Scenarios(args) => scenarios::run(args),
     }
 }

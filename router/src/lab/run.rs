@@ -6,9 +6,9 @@ mod reading;
 mod settling;
 
 use std::path::Path;
-use std::{panic, thread};
+use std::thread;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use weir_core::units::Nanos;
 
 use super::interrupt::Interrupt;
@@ -16,7 +16,7 @@ use super::meter::{Meter, Taps};
 use super::results::{Health, Metrics, Row};
 use super::scenario::Setup;
 use super::testbed::Testbed;
-use super::traffic::{self, Clock, Outcome};
+use super::traffic::{self, Clock};
 use crate::socket::Client;
 pub use health::machine;
 use reading::Reading;
@@ -68,21 +68,16 @@ fn measure(
     watch: &mut dyn FnMut(&Row) -> Result<()>,
 ) -> Result<Measured> {
     let mut client = testbed.weir.client()?;
-    let mut taps = Taps::open(setup, &testbed.dumbbell)?;
+    let mut taps = Taps::open(setup, &testbed.network.dumbbell)?;
     let mut meter = Meter::new(setup.groups.len(), setup.window());
-    let jobs = traffic::prepare(setup, testbed)?;
+    let jobs = traffic::prepare(setup, &testbed.network)?;
     interrupt.check()?;
     // Takes in the handshakes.
     taps.feed(&mut meter, Nanos::MAX)?;
 
     testbed.open(&mut client, setup)?;
     taps.start();
-    let clock = &Clock::start();
-    let (record, outcomes) = thread::scope(|scope| {
-        let threads: Vec<_> = jobs
-            .into_iter()
-            .map(|job| scope.spawn(move || job(clock)))
-            .collect();
+    let (record, outcomes) = traffic::during(jobs, |clock| {
         let mut sampler = Sampler {
             testbed,
             setup,
@@ -91,22 +86,8 @@ fn measure(
             taps: &mut taps,
             meter: &mut meter,
         };
-        let record = sampler.record(interrupt, watch);
-        clock.stop();
-        let join = |thread: thread::ScopedJoinHandle<_>| {
-            thread
-                .join()
-                .unwrap_or_else(|payload| panic::resume_unwind(payload))
-        };
-        (
-            record,
-            threads
-                .into_iter()
-                .map(join)
-                .collect::<Result<Vec<Outcome>>>(),
-        )
-    });
-    let (record, outcomes) = (record?, outcomes.context("the generator failed")?);
+        sampler.record(interrupt, watch)
+    })?;
 
     let unseen = taps.missed() + meter.unmatched();
     let tallies = meter.finish();

@@ -9,15 +9,15 @@ mod udp;
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{panic, thread};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use weir_core::units::Nanos;
 
 use super::scenario::{Generator, Group, Load, Setup};
-use super::testbed::Testbed;
+use super::testbed::Network;
 use super::topology::Host;
 
 pub use iperf3::check_installed as check_iperf3;
@@ -115,21 +115,46 @@ struct Route<'a> {
     seed: u64,
 }
 
+/// Starts the clock, and runs the jobs until `watch` returns.
+pub fn during<T>(
+    jobs: Vec<Job>,
+    watch: impl FnOnce(&Clock) -> Result<T>,
+) -> Result<(T, Vec<Outcome>)> {
+    let clock = &Clock::start();
+    thread::scope(|scope| {
+        let threads: Vec<_> = jobs
+            .into_iter()
+            .map(|job| scope.spawn(move || job(clock)))
+            .collect();
+        let watched = watch(clock);
+        clock.stop();
+        let outcomes: Result<_> = threads
+            .into_iter()
+            .map(|thread| {
+                thread
+                    .join()
+                    .unwrap_or_else(|payload| panic::resume_unwind(payload))
+            })
+            .collect();
+        Ok((watched?, outcomes.context("the generator failed")?))
+    })
+}
+
 /// Gets every group ready, in the scenario's order.
-pub fn prepare<'a>(setup: &'a Setup, testbed: &'a Testbed) -> Result<Vec<Job<'a>>> {
+pub fn prepare<'a>(setup: &'a Setup, network: &'a Network) -> Result<Vec<Job<'a>>> {
     // Both ends of every connection are in this process.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
 
     let mut seeds = fastrand::Rng::with_seed(setup.seed);
-    let receiver = &testbed.dumbbell.receiver;
+    let receiver = &network.dumbbell.receiver;
     let mut flows_before = 0;
     let mut jobs = Vec::new();
     for (group, number) in setup.groups.iter().zip(0..) {
         let route = Route {
             setup,
             group,
-            sender: testbed.sender_of(group),
+            sender: network.sender_of(group),
             receiver,
             server: (receiver.ipv4, FIRST_PORT + number * PORTS_PER_GROUP).into(),
             flows_before,

@@ -64,8 +64,9 @@ fn guide(testbed: &Testbed, setup: &Setup) -> String {
         sender,
         receiver,
         ..
-    } = &testbed.dumbbell;
+    } = &testbed.network.dumbbell;
     let senders: String = testbed
+        .network
         .senders()
         .map(|(host, access)| {
             format!(

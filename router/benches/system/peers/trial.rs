@@ -1,0 +1,150 @@
+//! One contender under one load.
+
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde::{Deserialize, Serialize};
+use statrs::statistics::{Data, Median, OrderStatistics};
+use weir_core::units::Nanos;
+use weir_router::lab::interrupt::Interrupt;
+use weir_router::lab::meter::{Meter, Tally, Taps, ratio};
+use weir_router::lab::scenario::{Load, Setup};
+use weir_router::lab::testbed::Network;
+use weir_router::lab::topology::{Host, Process};
+use weir_router::lab::traffic::{self, Clock};
+
+use super::contender::Contender;
+
+const PING_INTERVAL_S: f64 = 0.03;
+const TAP_INTERVAL: Duration = Duration::from_millis(50);
+
+/// All but the ping's are of the TCP flows towards the receiver.
+#[derive(Serialize, Deserialize)]
+pub struct Figures {
+    /// The median round trip with the contender in place and no load.
+    pub idle_ping_ms: f64,
+    pub ping_ms: f64,
+    pub ping_p99_ms: f64,
+    /// netem's part of each round trip.
+    pub base_rtt_ms: f64,
+    /// The mean time that a data packet takes through the router.
+    pub bulk_delay_ms: f64,
+    pub goodput_mbit: f64,
+    /// Jain's index.
+    pub fairness: f64,
+    /// Why the load or the measurement was not as it should be.
+    pub doubts: Vec<String>,
+}
+
+impl Figures {
+    pub fn ping_added_ms(&self) -> f64 {
+        self.ping_ms - self.idle_ping_ms
+    }
+}
+
+/// The hosts, with the round trips made by netem on their own interfaces. A tap sees a packet
+/// after netem, so the delay that the meter finds is the router's alone.
+pub fn network(setup: &Setup) -> Result<Network> {
+    let network = Network::new(setup)?;
+    let delay = |host: &Host, delay: Nanos| {
+        let (interface, micros) = (Host::INTERFACE, delay.0 / 1000);
+        host.run(&format!(
+            "tc qdisc add dev {interface} root netem delay {micros}us limit 100000"
+        ))
+        .context("netem is needed, as in the guest that `cargo xtask bench peers` boots")
+    };
+    let back = network.shortest_way();
+    delay(&network.dumbbell.receiver, back)?;
+    for (sender, access) in network.senders() {
+        delay(sender, access.rtt - back)?;
+    }
+    Ok(network)
+}
+
+pub fn run(
+    network: &Network,
+    setup: &Setup,
+    contender: &Contender,
+    interrupt: &Interrupt,
+) -> Result<Figures> {
+    contender.shaping(&network.dumbbell, setup.peak_rate, || {
+        let ping = |options: &str| {
+            let address = network.dumbbell.receiver.ipv4;
+            let line = format!("ping -n -i {PING_INTERVAL_S} {options} {address}");
+            network.dumbbell.sender.spawn(&line)
+        };
+        let mut idle = ping("-c 15")?;
+        idle.wait(Duration::from_secs(30))?;
+
+        let mut loaded = None;
+        let (tallies, doubts) = load(network, setup, interrupt, |now| {
+            if now >= setup.warmup && loaded.is_none() {
+                loaded = Some(ping("")?);
+            }
+            if let Some(loaded) = loaded.as_mut().filter(|_| now >= setup.duration) {
+                loaded.stop(Signal::SIGINT)?;
+            }
+            Ok(())
+        })?;
+        let mut loaded = round_trips(&loaded.context("the ping did not start")?)?;
+
+        let (mut bulk, mut flows) = (Tally::default(), 0.0);
+        for (number, group) in setup.forward_groups() {
+            if let Load::Tcp { .. } = group.load {
+                bulk = bulk.merge(&tallies[number]);
+                flows += f64::from(group.flows);
+            }
+        }
+        let metrics = bulk.metrics(setup.duration - setup.warmup);
+        Ok(Figures {
+            idle_ping_ms: round_trips(&idle)?.median(),
+            ping_ms: loaded.median(),
+            ping_p99_ms: loaded.percentile(99),
+            base_rtt_ms: setup.groups[0].access.rtt.as_millis_f64(),
+            bulk_delay_ms: metrics.delay_ms,
+            goodput_mbit: metrics.throughput_mbit,
+            fairness: ratio((bulk.bytes as f64).powi(2), flows * bulk.squared_bytes),
+            doubts,
+        })
+    })
+}
+
+/// Runs the traffic and gives each group's tally. `tick` is called often, and once after the end.
+fn load(
+    network: &Network,
+    setup: &Setup,
+    interrupt: &Interrupt,
+    mut tick: impl FnMut(Nanos) -> Result<()>,
+) -> Result<(Vec<Tally>, Vec<String>)> {
+    let mut taps = Taps::open(setup, &network.dumbbell)?;
+    let mut meter = Meter::new(setup.groups.len(), setup.window());
+    let jobs = traffic::prepare(setup, network)?;
+    taps.feed(&mut meter, Nanos::MAX)?;
+    taps.start();
+    let ((), outcomes) = traffic::during(jobs, |clock: &Clock| {
+        loop {
+            thread::sleep(TAP_INTERVAL);
+            interrupt.check()?;
+            let now = clock.now();
+            tick(now)?;
+            taps.feed(&mut meter, now)?;
+            if now >= setup.duration {
+                return Ok(());
+            }
+        }
+    })?;
+    let shortfalls = outcomes.into_iter().filter_map(|outcome| outcome.shortfall);
+    let missed = (taps.missed() > 0).then(|| format!("the taps missed {}", taps.missed()));
+    Ok((meter.finish(), shortfalls.chain(missed).collect()))
+}
+
+/// In milliseconds.
+fn round_trips(ping: &Process) -> Result<Data<Vec<f64>>> {
+    let log = ping.log();
+    let times = log.split(' ').filter_map(|word| word.strip_prefix("time="));
+    let times = times.map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+    ensure!(!times.is_empty(), "no ping came back: {log}");
+    Ok(Data::new(times))
+}
