@@ -66,8 +66,12 @@ fn install<'a>(
     Ok(root.join("bin/weir"))
 }
 
+fn our_packages() -> impl Iterator<Item = &'static str> {
+    CRATES.into_iter().flat_map(|name| ["--package", name])
+}
+
 fn package(sh: &Shell, dist: &Path) -> Result<Vec<PathBuf>> {
-    let names = CRATES.iter().flat_map(|name| ["--package", name]);
+    let names = our_packages();
     cmd!(
         sh,
         "cargo package --locked --allow-dirty --no-verify {names...}"
@@ -97,6 +101,9 @@ fn install_from_git(sh: &Shell, profile: &str, scratch: &Path) -> Result<PathBuf
     git().args(["add", "--all"]).run()?;
     let commit = ["commit", "--quiet", "--no-verify", "--no-gpg-sign"];
     git().args(commit).arg("--message=Snapshot").run()?;
+    // Cargo would take the checkout's artefacts for this source's, and compile nothing.
+    let ours = our_packages();
+    cmd!(sh, "cargo clean --quiet --profile {profile} {ours...}").run()?;
     let url = format!("file://{}", repository.display());
     install(sh, profile, &scratch.join("git"), |cargo| {
         cargo.args(["--git", &url, "weir-router"])
@@ -121,6 +128,8 @@ fn install_from_crates(
         .args(["--config", &patch, "weir-core"])
         .run()?;
     install(sh, profile, &scratch.join("crates"), |cargo| {
+        // A crate does not carry the workspace's profiles, and under others nothing is shared.
+        let cargo = cargo.arg("--config").arg(workspace().join("Cargo.toml"));
         cargo.args(["--path", &router, "--config", &patch])
     })
 }
