@@ -8,6 +8,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
+use weir_router::dataplane::prepare_thread;
 use weir_router::lab::topology::{Dumbbell, Host, Weir, output};
 
 use crate::harness::WEIR;
@@ -21,7 +22,11 @@ pub fn start_weir(dumbbell: &Dumbbell, dataplane: &str, wan0: &str) -> Result<We
         "[dataplane]\ncpus = [{ROUTER_CPU}]\n{dataplane}\n\
          [[port]]\ninterface = 'lan0'\n[[port]]\ninterface = 'wan0'\n{wan0}"
     );
-    Weir::start(Path::new(WEIR), &dumbbell.router, &config)
+    // It takes its affinity from this thread, and refuses a CPU outside that.
+    prepare_thread(ROUTER_CPU)?;
+    let weir = Weir::start(Path::new(WEIR), &dumbbell.router, &config);
+    prepare_thread(GENERATOR_CPU)?;
+    weir
 }
 
 /// A dumbbell whose receiver counts frames and then discards them, as meant for another host.
