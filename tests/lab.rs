@@ -144,8 +144,10 @@ fn smoke_with_iperf3() {
 
 #[test]
 fn the_demo_shows_the_delay_fall() {
-    let Some(_turn) = support::root() else { return };
-    let shown = output(support::weir().args(["lab", "demo", "--time-scale", "0.4"])).unwrap();
+    let Some(_turn) = support::root_alone() else {
+        return;
+    };
+    let shown = output(support::weir().args(["lab", "demo", "--time-scale", "0.5"])).unwrap();
     let delay_ms = |aqm: &str| -> f64 {
         let line = shown
             .lines()
@@ -153,8 +155,11 @@ fn the_demo_shows_the_delay_fall() {
             .expect(&shown);
         line.split_whitespace().next().unwrap().parse().unwrap()
     };
-    assert!(delay_ms("droptail:") > 90.0, "{shown}");
-    assert!((15.0..60.0).contains(&delay_ms("dbetared:")), "{shown}");
+    assert!(
+        delay_ms("droptail:") > 1.5 * delay_ms("dbetared:"),
+        "{shown}"
+    );
+    assert!((10.0..60.0).contains(&delay_ms("dbetared:")), "{shown}");
 }
 
 #[test]

@@ -107,7 +107,7 @@ fn an_access_link_and_a_timed_change_each_bound_the_rate() {
 }
 
 #[test]
-fn a_short_transfer_takes_a_round_trip_and_a_half() {
+fn a_short_transfer_takes_its_handshake_and_one_way() {
     let Some(_turn) = support::root_alone() else {
         return;
     };
@@ -119,7 +119,7 @@ fn a_short_transfer_takes_a_round_trip_and_a_half() {
          size = '4kB'
          every = '100ms'
          arrivals = 'periodic'
-         rtt = '100ms'
+         rtt = '400ms'
          stop = '3s'
          [[traffic]]
          kind = 'short'
@@ -127,13 +127,14 @@ fn a_short_transfer_takes_a_round_trip_and_a_half() {
          every = '100ms'
          arrivals = 'periodic'
          stop = '3s'
+         rtt = '200ms'
          direction = 'reverse'",
     );
-    // Forward: the handshake, then 20 ms on the way, and four packets' time on the link.
+    // Forward: the handshake, then 100 ms on the way, and four packets' time on the link.
     let [forward, reverse] = [0, 1].map(|group| &run["groups"][group]);
-    assert_within(forward, "completion_ms", 122.0..=150.0);
+    assert_within(forward, "completion_ms", 502.0..=700.0);
     // In reverse the data waits for the handshake's last packet too: two whole round trips.
-    assert_within(reverse, "completion_ms", 82.0..=110.0);
+    assert_within(reverse, "completion_ms", 402.0..=590.0);
     for group in [forward, reverse] {
         assert_within(group, "transfers", 20.0..=22.0);
     }

@@ -71,7 +71,6 @@ struct Flow {
     /// The first and last arrival, and the bytes, within the window.
     span: Option<(Nanos, Nanos)>,
     bytes: u64,
-    has_delivered: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -148,7 +147,6 @@ impl Meter {
             Content::Datagram { payload } => payload.into(),
         };
         let measured = self.window.contains(&packet.time);
-        flow.has_delivered = true;
         recent.bytes += bytes;
         if measured {
             flow.bytes += bytes;
@@ -190,6 +188,9 @@ impl Meter {
 
     /// The tally of each group.
     pub fn finish(mut self) -> Vec<Tally> {
+        for (id, (departed, _)) in self.numbers {
+            self.groups[id.group].0.flows += u64::from(departed > 0);
+        }
         for (id, flow) in self.flows {
             flow.close(&mut self.groups[id.group].0);
         }
@@ -199,11 +200,8 @@ impl Meter {
 
 impl Flow {
     fn close(self, tally: &mut Tally) {
-        if self.has_delivered {
-            tally.add_flow(
-                self.bytes,
-                self.span.map_or(Nanos::ZERO, |(first, last)| last - first),
-            );
+        if let Some((first, last)) = self.span {
+            tally.add_flow(self.bytes, last - first);
         }
     }
 }

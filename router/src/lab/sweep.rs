@@ -60,6 +60,15 @@ pub fn estimate(scenario: &Scenario, runs: impl IntoIterator<Item = usize>) -> D
         .sum()
 }
 
+/// How many runs there are and how long they take, in words.
+pub fn outlook(scenario: &Scenario, runs: impl ExactSizeIterator<Item = usize>) -> String {
+    let (count, plural) = (runs.len(), if runs.len() == 1 { "" } else { "s" });
+    format!(
+        "{count} run{plural}, about {}",
+        FormattedDuration(estimate(scenario, runs))
+    )
+}
+
 /// Carries out the shard's runs that `folder` does not have yet, or has only as failed.
 pub fn complete(
     scenario: &Scenario,
@@ -83,14 +92,15 @@ pub fn complete(
     let length = estimate(scenario, left.iter().copied());
     let style = ProgressStyle::with_template("{bar:30} {percent:>3}%, {prefix} left: {wide_msg}")?;
     let bar = ProgressBar::new(length.as_millis() as u64).with_style(style);
-    let (name, time) = (&scenario.manifest.name, FormattedDuration(length));
+    let (name, outlook) = (
+        &scenario.manifest.name,
+        outlook(scenario, left.iter().copied()),
+    );
     say(
         &bar,
         &match done {
-            0 => format!("{name}: {total} runs, about {time}"),
-            _ => format!(
-                "{name}: {done} of {total} runs were finished earlier; the rest take about {time}"
-            ),
+            0 => format!("{name}: {outlook}"),
+            _ => format!("{name}: {done} of {total} finished earlier, which leaves {outlook}"),
         },
     );
 

@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
-use indicatif::FormattedDuration;
 
 use crate::lab::interrupt::Interrupt;
 use crate::lab::results::{Folder, Results, Status};
@@ -66,11 +65,11 @@ pub fn run(args: Args) -> Result<()> {
     let shard = args.shard.unwrap_or(Shard::WHOLE);
     let Some(out) = args.out.filter(|_| !args.dry_run) else {
         let runs = shard.runs(scenario.manifest.planned_runs);
-        let (name, count) = (text::printable(&scenario.manifest.name), runs.len());
-        let time = FormattedDuration(sweep::estimate(&scenario, runs));
+        let name = text::printable(&scenario.manifest.name);
         return Ok(writeln!(
             io::stdout(),
-            "{name}: {count} runs, about {time}"
+            "{name}: {}",
+            sweep::outlook(&scenario, runs)
         )?);
     };
 

@@ -7,7 +7,7 @@ use crate::lab::results::TrafficMetrics;
 
 #[derive(Clone, Debug)]
 pub struct Tally {
-    /// Flows that delivered anything, in the warm-up or after.
+    /// Flows that sent anything, in the warm-up or after.
     pub flows: u64,
     pub bytes: u64,
     /// The sum of the squares of each flow's bytes.
@@ -55,7 +55,6 @@ impl Tally {
     }
 
     pub(super) fn add_flow(&mut self, bytes: u64, span: Nanos) {
-        self.flows += 1;
         self.bytes += bytes;
         self.squared_bytes += (bytes as f64).powi(2);
         self.span_s += span.as_secs_f64();

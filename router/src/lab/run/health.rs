@@ -3,18 +3,24 @@
 use std::fs;
 
 use super::Record;
+use super::reading::queue_drops;
 use crate::lab::meter::Tally;
 use crate::lab::results::{Health, Machine};
-use crate::lab::scenario::Setup;
+use crate::lab::scenario::{Direction, Group, Setup};
 use crate::lab::topology::{self, Weir};
 use crate::lab::traffic::Outcome;
 use crate::protocol::Stats;
 
-/// Any machine that is not set aside for real time is a millisecond late now and then, and the
-/// shaper makes that up. One stall matters once it nears TCP's least timeout of 200 ms, and many
-/// once they take at least a twentieth of the time.
+// Any machine that is not set aside for real time is a millisecond late now and then, and the
+// shaper makes that up. So a run is marked by what the stalls did to it, not by their number.
+
+/// Half of TCP's least timeout.
 const LONG_STALL_MS: f64 = 100.0;
-const FREQUENT_STALLS_PER_SECOND: f64 = 50.0;
+/// How far the mean delay may exceed what the path and the queue account for: the larger of these.
+const EXCESS_DELAY_SHARE: f64 = 0.05;
+const EXCESS_DELAY_MS: f64 = 1.0;
+/// The share of packets that may be lost anywhere but in a queue. One flow's loss rate is near this.
+const STRAY_LOSS: f64 = 1e-5;
 
 /// `unseen` is the number of packets that the meter missed at either end.
 pub(super) fn of(
@@ -26,6 +32,9 @@ pub(super) fn of(
     weir: &Weir,
 ) -> Health {
     let mut health = stalls(&record.at_start.stats, &record.at_end.stats);
+    health.warnings.extend(excess_delay(setup, record, tallies));
+    health.stalled = !health.warnings.is_empty();
+
     let known = health.warnings.len();
     for ((group, tally), outcome) in setup.groups.iter().zip(tallies).zip(outcomes) {
         let (name, flows) = (&group.name, u64::from(group.long_lived_flows()));
@@ -34,7 +43,7 @@ pub(super) fn of(
             .extend(outcome.shortfall.iter().map(|how| format!("{name}: {how}")));
         if tally.flows < flows {
             health.warnings.push(format!(
-                "{name}: only {} of {flows} flows delivered anything",
+                "{name}: only {} of {flows} flows started",
                 tally.flows
             ));
         }
@@ -53,40 +62,58 @@ pub(super) fn of(
 }
 
 fn stalls(before: &Stats, after: &Stats) -> Health {
-    let count = |stats: &Stats| {
+    let growth = |total: fn(&Stats) -> u64| total(after) - total(before);
+    let stalls = growth(|stats| stats.workers.iter().map(|worker| worker.stalls).sum());
+    let received = growth(|stats| stats.ports.iter().map(|port| port.received_packets).sum());
+    let stray = growth(|stats| {
         stats
-            .workers
+            .ports
             .iter()
-            .map(|worker| worker.stalls)
-            .sum::<u64>()
-    };
-    let longest = |stats: &Stats| {
-        stats
-            .workers
-            .iter()
-            .map(|worker| worker.longest_stall_ms)
-            .fold(0.0, f64::max)
-    };
-    let stalls = count(after) - count(before);
-    let per_second = stalls as f64 / (after.uptime_s - before.uptime_s);
-    let longest_stall_ms = longest(after);
+            .map(|port| port.dropped() - queue_drops(port))
+            .sum()
+    });
+    let longest_stall_ms = after
+        .workers
+        .iter()
+        .map(|worker| worker.longest_stall_ms)
+        .fold(0.0, f64::max);
 
     let mut warnings = Vec::new();
     if longest_stall_ms >= LONG_STALL_MS {
         warnings.push(format!("the worker stalled for {longest_stall_ms:.0} ms"));
     }
-    if per_second >= FREQUENT_STALLS_PER_SECOND {
+    if stray as f64 > STRAY_LOSS * received as f64 {
         warnings.push(format!(
-            "the worker stalled for over 1 ms {per_second:.0} times a second"
+            "the router lost {stray} packets outside its queues"
         ));
     }
     Health {
-        stalled: !warnings.is_empty(),
         warnings,
         stalls,
         longest_stall_ms,
         ..Health::default()
     }
+}
+
+/// Notices packets that waited for the worker, where no AQM sees them.
+fn excess_delay(setup: &Setup, record: &Record, tallies: &[Tally]) -> Option<String> {
+    // Handshakes and acknowledgements would count in the queue's mean, and not in the meter's.
+    let only_data = |group: &Group| {
+        group.direction == Direction::Forward && group.long_lived_flows() == group.flows
+    };
+    let path = setup
+        .groups
+        .iter()
+        .map(|group| group.access.rtt)
+        .min()?
+        .as_millis_f64()
+        / 2.0;
+    let expected = path + record.at_end.since(&record.after_warmup).queue_delay_ms?;
+    let total = tallies.iter().fold(Tally::default(), Tally::merge);
+    let excess = total.metrics(setup.duration - setup.warmup).delay_ms - expected;
+    (setup.groups.iter().all(only_data)
+        && excess > EXCESS_DELAY_MS.max(EXCESS_DELAY_SHARE * expected))
+    .then(|| format!("packets took {excess:.1} ms longer than the path and the queue account for"))
 }
 
 /// This machine.
@@ -111,26 +138,36 @@ pub fn machine() -> Machine {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::WorkerStats;
+    use crate::protocol::{PortStats, WorkerStats};
 
     #[test]
-    fn only_a_long_stall_or_many_mark_a_run() {
-        let at = |uptime_s, stalls, longest_stall_ms| Stats {
-            uptime_s,
+    fn only_stalls_that_do_harm_are_warned_of() {
+        let at = |stalls, longest_stall_ms, drops: (&str, u64)| Stats {
             workers: vec![WorkerStats {
                 stalls,
                 longest_stall_ms,
                 ..WorkerStats::default()
             }],
+            ports: vec![PortStats {
+                received_packets: 1000,
+                drops: [(drops.0.into(), drops.1)].into(),
+                ..PortStats::default()
+            }],
             ..Stats::default()
         };
-        let start = at(1.0, 1000, 2.0);
-        let usual = stalls(&start, &at(11.0, 1100, 30.0));
+        let since_start = |end| stalls(&Stats::default(), &end);
+        let usual = since_start(at(900, 30.0, ("aqm", 300)));
         assert_eq!(
-            (usual.stalled, usual.stalls, usual.longest_stall_ms),
-            (false, 100, 30.0)
+            (usual.warnings.len(), usual.stalls, usual.longest_stall_ms),
+            (0, 900, 30.0)
         );
-        assert!(stalls(&start, &at(11.0, 1001, 150.0)).stalled);
-        assert!(stalls(&start, &at(11.0, 1600, 3.0)).stalled);
+        assert_eq!(
+            since_start(at(1, 150.0, ("aqm", 0))).warnings,
+            ["the worker stalled for 150 ms"]
+        );
+        assert_eq!(
+            since_start(at(1, 3.0, ("receive_overrun", 7))).warnings,
+            ["the router lost 7 packets outside its queues"]
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! The router's counters at one time, and what lies between two such times.
 
 use anyhow::{Context, Result};
+use weir_core::egress::DropReason;
 use weir_core::units::{Nanos, Rate};
 
 use crate::lab::meter::{Recent, ratio};
@@ -24,6 +25,21 @@ pub struct Between {
     pub queue_deviation: f64,
     pub drop_rate: f64,
     pub mark_rate: f64,
+    /// The mean wait of the packets that left the queue, if any did.
+    pub queue_delay_ms: Option<f64>,
+}
+
+/// The drops that an experiment is about. Any other is a fault of the testbed.
+pub fn queue_drops(port: &PortStats) -> u64 {
+    let reasons = [DropReason::Aqm, DropReason::QueueFull].map(<&str>::from);
+    reasons
+        .iter()
+        .filter_map(|&reason| port.drops.get(reason))
+        .sum()
+}
+
+fn mean(sum: f64, count: u64) -> Option<f64> {
+    (count > 0).then(|| sum / count as f64)
 }
 
 impl Reading {
@@ -49,33 +65,30 @@ impl Reading {
             seconds,
         );
         let arrivals = (now.arrived_packets - before.arrived_packets) as f64;
+        let (waits, waits_before) = (&now.queue_delay, &before.queue_delay);
         Between {
             mean_queue,
             queue_deviation: (mean_square - mean_queue.powi(2)).max(0.0).sqrt(),
             // A packet may arrive before an interval and be dropped within it.
-            drop_rate: ratio((now.dropped() - before.dropped()) as f64, arrivals).min(1.0),
+            drop_rate: ratio((queue_drops(now) - queue_drops(before)) as f64, arrivals).min(1.0),
             mark_rate: ratio((now.marks - before.marks) as f64, arrivals).min(1.0),
+            queue_delay_ms: mean(
+                waits.sum_ms - waits_before.sum_ms,
+                waits.total.count - waits_before.total.count,
+            ),
         }
     }
 
     pub fn row_since(&self, earlier: &Self, arrived: Recent, setup: &Setup) -> Row {
         let between = self.since(earlier);
         let aqm = self.bottleneck.aqm.clone().unwrap_or_default();
-        let (waits, waits_before) = (
-            &self.bottleneck.queue_delay,
-            &earlier.bottleneck.queue_delay,
-        );
-        let mean = |sum: f64, count: u64| (count > 0).then(|| sum / count as f64);
         let sending = setup
             .forward_groups()
             .filter(|(_, group)| (group.start..group.stop).contains(&earlier.time));
         Row {
             time_s: (self.time.as_secs_f64() * 1e3).round() / 1e3,
             queue_packets: between.mean_queue,
-            queue_delay_ms: mean(
-                waits.sum_ms - waits_before.sum_ms,
-                waits.total.count - waits_before.total.count,
-            ),
+            queue_delay_ms: between.queue_delay_ms,
             average_packets: aqm.average_packets,
             target_packets: aqm.target_packets,
             target_ms: aqm.target_ms,
@@ -110,13 +123,19 @@ mod tests {
         after.bottleneck.backlog_integral += 10.0 + 30.0;
         after.bottleneck.backlog_squared_integral += 100.0 + 900.0;
         after.bottleneck.arrived_packets = 200;
-        after.bottleneck.drops = [("early".into(), 30), ("full".into(), 20)].into();
+        after.bottleneck.drops = [
+            ("aqm".into(), 30),
+            ("queue_full".into(), 20),
+            ("driver".into(), 5),
+        ]
+        .into();
         after.bottleneck.marks = 10;
         let Between {
             mean_queue,
             queue_deviation,
             drop_rate,
             mark_rate,
+            ..
         } = after.since(&before);
         assert_eq!(
             [mean_queue, queue_deviation, drop_rate, mark_rate],
