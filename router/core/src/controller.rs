@@ -170,6 +170,11 @@ impl Controller {
             Limit::Packets(packets) => (packets, u64::MAX),
             Limit::Bytes(bytes) => (u32::MAX, bytes.0),
         };
+        let flow_queueing = settings.scheduler == Some(Scheduler::Fq);
+        let estimates = matches!(
+            &self.blueprint.design,
+            Design::Red(design) if design.variant.needs_estimates()
+        );
         Box::new(Update {
             pace: match (&settings.rate_trace, settings.rate) {
                 (Some(trace), _) => Pace::Trace(Arc::clone(trace)),
@@ -181,13 +186,11 @@ impl Controller {
             limit_packets: packets,
             limit_bytes: bytes,
             delay: self.resolved().delay,
-            flow_queueing: settings.scheduler == Some(Scheduler::Fq),
+            flow_queueing,
             rule: self.rule.clone(),
             ecn: settings.aqm.ecn == Some(true),
-            estimates: matches!(
-                &self.blueprint.design,
-                Design::Red(design) if design.variant.needs_estimates()
-            ),
+            estimates,
+            reads_headers: flow_queueing || estimates,
             // The drops can be watched from outside, so they must not give away the hash's key.
             seed: (settings.aqm.seed).unwrap_or(self.entropy >> 32),
             hash_key: self.entropy,

@@ -58,6 +58,8 @@ pub struct Update {
     pub(crate) rule: Rule,
     pub(crate) ecn: bool,
     pub(crate) estimates: bool,
+    /// `flow_queueing` or `estimates`, so that a packet takes one test for both.
+    pub(crate) reads_headers: bool,
     pub(crate) seed: u64,
     pub(crate) hash_key: u64,
 }
@@ -105,9 +107,10 @@ impl<F> Egress<F> {
     }
 
     /// Takes a frame of `size` IP bytes, or drops it. Call [`Egress::advance`] after each batch.
-    #[inline]
+    #[inline(always)]
     pub fn enqueue(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
         if self.shaper.free_at() <= now && !self.blocked {
+            std::hint::cold_path();
             return self.enqueue_at_free_link(frame, size, now, link);
         }
         self.queue.admit(frame, size, now, link);
@@ -185,13 +188,10 @@ impl<F> Egress<F> {
 
     /// Discards every frame that it holds.
     pub fn flush(&mut self, reason: DropReason, now: Nanos, link: &mut impl Link<F>) {
-        while let Some(index) = self.queue.slab.pop(&mut self.line) {
-            if let Some(frame) = self.queue.slab.free(index) {
-                self.flushed += 1;
-                self.queue.ledger.dropped[reason as usize] += 1;
-                link.discard(frame, reason);
-            }
-        }
+        let discard = |frame, _| link.discard(frame, reason);
+        let count = (self.queue.slab).free_run(&mut self.line, (usize::MAX, Nanos::MAX), discard);
+        self.flushed += count as u64;
+        self.queue.ledger.dropped[reason as usize] += count as u64;
         self.queue.flush(reason, now, link);
         self.deadline = Nanos::MAX;
         self.overdue_since = None;
@@ -284,6 +284,12 @@ impl<F> Egress<F> {
         if self.shaper.bound_lag(now) {
             self.rejoin_trace();
         }
+        let until = self.shaper.steady_until(now);
+        let run = (self.queue).dequeue_run(&mut self.line, &mut self.shaper.clock, until, link);
+        self.departed += u64::from(run);
+        if self.shaper.is_past_change() {
+            self.cross_trace_change();
+        }
         while self.shaper.free_at() <= now {
             if !self.serve(self.shaper.free_at(), link) {
                 return self.shaper.ran_dry(now, now - self.deadline);
@@ -300,7 +306,7 @@ impl<F> Egress<F> {
         };
         self.queue.slab.append(&mut self.line, index);
         self.departed += 1;
-        self.shaper.charge(charge);
+        self.shaper.clock.charge(charge);
         if self.shaper.is_past_change() {
             self.cross_trace_change();
         }
@@ -319,27 +325,20 @@ impl<F> Egress<F> {
     }
 
     /// Sends frames that are due, and gives what is left of the budget.
-    #[inline]
-    fn release(&mut self, now: Nanos, mut budget: usize, link: &mut impl Link<F>) -> usize {
+    #[inline(never)]
+    fn release(&mut self, now: Nanos, budget: usize, link: &mut impl Link<F>) -> usize {
         let Some(latest) = now.0.checked_sub(self.queue.plan.delay.0) else {
             return budget;
         };
-        let slab = &mut self.queue.slab;
-        let (mut line, mut bytes, allowed) = (self.line, 0, budget);
-        while budget > 0
-            && slab.first(line).is_some_and(|slot| slot.since.0 <= latest)
-            && let Some(index) = slab.pop(&mut line)
-        {
-            bytes += u64::from(slab.slot(index).size);
-            budget -= 1;
-            if let Some(frame) = slab.free(index) {
-                link.send(frame);
-            }
-        }
-        self.line = line;
+        let mut bytes = 0;
+        let send = |frame, size| {
+            bytes += u64::from(size);
+            link.send(frame);
+        };
+        let sent = (self.queue.slab).free_run(&mut self.line, (budget, Nanos(latest)), send);
         self.sent_bytes += bytes;
-        self.sent_packets += (allowed - budget) as u64;
-        budget
+        self.sent_packets += sent as u64;
+        budget - sent
     }
 
     /// Lets frames out of the queue only as fast as the device takes them, while it is behind.

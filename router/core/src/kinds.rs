@@ -187,6 +187,11 @@ pub(crate) trait Variant: Send {
     /// Carries on from the state that the same kind had reached under earlier settings.
     fn resume(&mut self, _earlier: &AqmState) {}
 
+    /// Whether the curve is read at the queue itself whenever that is below the average.
+    fn is_lenient(&self) -> bool {
+        false
+    }
+
     /// Whether the worker should estimate the flows and their round trip.
     fn needs_estimates(&self) -> bool {
         false

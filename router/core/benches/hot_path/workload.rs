@@ -71,7 +71,7 @@ impl Link<Frame> for Buffers {
     }
 
     fn send(&mut self, frame: Frame) {
-        black_box(frame);
+        black_box(frame.buffer);
     }
 
     fn discard(&mut self, frame: Frame, _: DropReason) {
@@ -117,12 +117,13 @@ impl Workload {
 
     /// Offers [`BATCH`] frames, and lets as much time pass as keeps the backlog standing.
     pub fn batch(&mut self) {
+        let size = black_box(SIZE);
         for &buffer in &self.arrivals[self.next..][..BATCH as usize] {
             let frame = Frame {
                 buffer,
                 _rest: [NonZeroU64::MIN; 3],
             };
-            (self.egress).enqueue(frame, black_box(SIZE), self.now, &mut self.buffers);
+            (self.egress).enqueue(frame, size, self.now, &mut self.buffers);
         }
         self.next = (self.next + BATCH as usize) % self.arrivals.len();
         let excess = self.egress.held().saturating_sub(self.backlog);

@@ -25,13 +25,21 @@ struct Piece {
     slope: u64,
 }
 
+/// One of a row of equal stretches of the curve.
+#[derive(Clone, Copy, Debug, Default)]
+struct Cell {
+    /// The first piece that reaches into it, so that no search is needed.
+    first: u32,
+    /// The curve is nowhere higher within it. The largest value stands for 1.
+    ceiling: u32,
+}
+
 /// The drop probability against the average queue, as the worker reads it.
 #[derive(Clone, Debug)]
 pub struct DropCurve {
     start: u64,
     span: u64,
-    /// The first piece that reaches into each of a row of equal cells, so that no search is needed.
-    guide: Box<[u32; GUIDE_CELLS]>,
+    guide: Box<[Cell; GUIDE_CELLS]>,
     cell_bits: u32,
     pieces: Box<[Piece]>,
 }
@@ -80,21 +88,26 @@ impl DropCurve {
 
         let span = from;
         let cell_bits = (u64::BITS - span.leading_zeros()).saturating_sub(GUIDE_CELLS.ilog2());
-        let mut guide = Box::new([0; GUIDE_CELLS]);
-        let mut index = 0;
-        for (cell, first) in (0_u64..).zip(guide.iter_mut()) {
-            while (pieces.get(index)).is_some_and(|piece| piece.to <= cell << cell_bits) {
-                index += 1;
-            }
-            *first = index as u32;
-        }
-        Self {
+        let mut curve = Self {
             start,
             span,
-            guide,
+            guide: Box::new([Cell::default(); GUIDE_CELLS]),
             cell_bits,
             pieces: pieces.into(),
+        };
+        let mut first = 0;
+        for cell in 0..GUIDE_CELLS {
+            let from = (cell as u64) << cell_bits;
+            while (curve.pieces.get(first)).is_some_and(|piece| piece.to <= from) {
+                first += 1;
+            }
+            let ceiling = curve.interpolate(first, from + (1 << cell_bits));
+            curve.guide[cell] = Cell {
+                first: first as u32,
+                ceiling: u32::try_from(ceiling.0).unwrap_or(u32::MAX),
+            };
         }
+        curve
     }
 
     /// The averages, in packets, up to which nothing is dropped and from which everything is.
@@ -116,10 +129,27 @@ impl DropCurve {
             return Probability::ZERO;
         }
         let offset = average - self.start;
-        let Some(&first) = self.guide.get((offset >> self.cell_bits) as usize) else {
-            return Probability::ONE;
-        };
-        let mut index = first as usize;
+        match self.cell(offset) {
+            Some(cell) => self.interpolate(cell.first as usize, offset),
+            None => Probability::ONE,
+        }
+    }
+
+    /// A quick test that is true only if `draw` is above the curve. It settles most packets.
+    #[inline]
+    pub(super) fn is_surely_below(&self, average: u64, draw: Probability) -> bool {
+        let cell = self.cell(average.wrapping_sub(self.start));
+        cell.is_some_and(|cell| u64::from(cell.ceiling) < draw.0)
+    }
+
+    #[inline]
+    fn cell(&self, offset: u64) -> Option<&Cell> {
+        self.guide.get((offset >> self.cell_bits) as usize)
+    }
+
+    /// `index` is at or before the piece that holds `offset`.
+    #[inline]
+    fn interpolate(&self, mut index: usize, offset: u64) -> Probability {
         while let Some(piece) = self.pieces.get(index) {
             if offset < piece.to {
                 let rise =

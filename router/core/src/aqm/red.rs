@@ -26,7 +26,7 @@ impl Scale {
     #[inline]
     fn of_wait(self, wait: Nanos) -> i64 {
         let length = (u128::from(wait.0) * u128::from(self.per_nano)) >> TIME_BITS;
-        i64::try_from(length).unwrap_or(i64::MAX)
+        capped(length.try_into().ok())
     }
 
     pub fn packets_in(self, wait: Nanos) -> f64 {
@@ -41,6 +41,7 @@ pub(crate) struct Red {
     weight: i64,
     /// How often the average halves in an idle nanosecond.
     halvings: u64,
+    lenient: bool,
     spacing: Spacing,
     unit: Unit,
     /// The rate that the curve was drawn for, and the scale at that rate.
@@ -78,6 +79,7 @@ impl Red {
             scale,
             weight: (weight * (1_u64 << WEIGHT_BITS) as f64) as i64,
             halvings: (halvings * (1_u64 << HALVING_BITS) as f64) as u64,
+            lenient: design.variant.is_lenient(),
             spacing: design.spacing,
             unit: design.unit,
             reference: (link.rate, scale),
@@ -112,9 +114,9 @@ impl Red {
             Unit::Bytes => bytes as i64,
             Unit::Packets => packets.into(),
         };
-        let length = backlog.checked_mul(self.scale.per_unit);
-        move_average(state, length.unwrap_or(i64::MAX), self.weight);
-        self.judge(state, random)
+        let length = capped(backlog.checked_mul(self.scale.per_unit));
+        move_average(state, length, self.weight);
+        self.judge(state, length, self.lenient, random)
     }
 
     /// Judges a packet that leaves one of several `flows`, by its own flow's waits.
@@ -127,13 +129,11 @@ impl Red {
         random: &mut fastrand::Rng,
     ) -> Action {
         // A flow sees only its share of the packets, and its average must forget as fast in time.
-        let weight = self.weight.saturating_mul(flows.into());
-        move_average(
-            state,
-            self.scale.of_wait(wait),
-            weight.min(1 << WEIGHT_BITS),
-        );
-        self.judge(state, random)
+        let weight = capped(self.weight.checked_mul(flows.into()));
+        let length = self.scale.of_wait(wait);
+        move_average(state, length, weight.min(1 << WEIGHT_BITS));
+        // Drops take no time here, so a lagging average alone would empty the flow's queue at once.
+        self.judge(state, length, true, random)
     }
 
     /// Moves the average that an adapter reads, when each flow has its own for verdicts.
@@ -156,10 +156,27 @@ impl Red {
         self.curve.lookup(state.average as u64)
     }
 
-    #[inline]
-    fn judge(&self, state: &mut State, random: &mut fastrand::Rng) -> Action {
-        let probability = self.probability(*state);
+    #[inline(always)]
+    fn judge(
+        &self,
+        state: &mut State,
+        length: i64,
+        lenient: bool,
+        random: &mut fastrand::Rng,
+    ) -> Action {
         let draw = Probability::draw(random);
+        if self.spacing == Spacing::Independent {
+            if self.curve.is_surely_below(state.average as u64, draw) {
+                return Action::Pass;
+            }
+            std::hint::cold_path();
+        }
+        let judged = if lenient {
+            state.average.min(length)
+        } else {
+            state.average
+        };
+        let probability = self.curve.lookup(judged as u64);
         let signal = match self.spacing {
             Spacing::Independent => draw < probability,
             Spacing::Uniform => spaced(&mut state.since_signal, probability, draw, 1),
@@ -171,6 +188,15 @@ impl Red {
             (true, true) => Action::Drop,
         }
     }
+}
+
+/// The largest value in place of one that overflowed.
+#[inline]
+fn capped(value: Option<i64>) -> i64 {
+    value.unwrap_or_else(|| {
+        std::hint::cold_path();
+        i64::MAX
+    })
 }
 
 #[inline]

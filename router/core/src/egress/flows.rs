@@ -3,8 +3,6 @@
 //!
 //! Departure: a flow may use any queue in a set of eight, so flows seldom have to share one.
 
-use std::collections::VecDeque;
-
 use super::slab::List;
 use crate::aqm::Memory;
 
@@ -16,6 +14,50 @@ const SEARCH_PER_DROP: u32 = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct FlowId(u16);
 
+impl FlowId {
+    /// The remainder changes nothing, and spares a bounds check.
+    #[inline]
+    fn index(self) -> usize {
+        usize::from(self.0) % QUEUES
+    }
+}
+
+/// Flows in the order of their turns, linked through their queues.
+#[derive(Debug, Default)]
+struct Round {
+    /// The first and the last.
+    ends: Option<(FlowId, FlowId)>,
+}
+
+impl Round {
+    #[inline]
+    fn first(&self) -> Option<FlowId> {
+        self.ends.map(|(first, _)| first)
+    }
+
+    #[inline]
+    fn push(&mut self, id: FlowId, queues: &mut [FlowQueue; QUEUES]) {
+        let (_, last) = self.ends.get_or_insert((id, id));
+        queues[last.index()].after = id;
+        *last = id;
+    }
+
+    #[inline]
+    fn pop(&mut self, queues: &[FlowQueue; QUEUES]) {
+        match &mut self.ends {
+            Some((first, last)) if first != last => *first = queues[first.index()].after,
+            _ => self.ends = None,
+        }
+    }
+
+    fn iter<'a>(&'a self, queues: &'a [FlowQueue; QUEUES]) -> impl Iterator<Item = FlowId> {
+        let last = self.ends.map(|(_, last)| last);
+        std::iter::successors(self.first(), move |&id| {
+            (Some(id) != last).then(|| queues[id.index()].after)
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FlowQueue {
     pub frames: List,
@@ -23,6 +65,8 @@ pub(super) struct FlowQueue {
     /// The bytes that it may still send in this round.
     pub deficit: i64,
     pub memory: Memory,
+    /// The next in its round, unless it is the last.
+    after: FlowId,
     /// Whether it is on one of the two rounds.
     active: bool,
     /// Whether it holds frames of a flow other than its owner.
@@ -34,9 +78,9 @@ pub(super) struct Flows {
     /// The hash of each queue's owner.
     owners: Box<[u32; QUEUES]>,
     queues: Box<[FlowQueue; QUEUES]>,
-    // A queue is on at most one of these, so they never grow.
-    new: VecDeque<FlowId>,
-    old: VecDeque<FlowId>,
+    new: Round,
+    old: Round,
+    active: u32,
     longest: FlowId,
     drops_since_search: u32,
 }
@@ -48,14 +92,16 @@ impl Flows {
             bytes: 0,
             deficit: 0,
             memory: Memory::default(),
+            after: FlowId(0),
             active: false,
             shared: false,
         };
         Self {
             owners: Box::new([0; QUEUES]),
             queues: (vec![unused; QUEUES].try_into()).expect("the length is the array's"),
-            new: VecDeque::with_capacity(QUEUES),
-            old: VecDeque::with_capacity(QUEUES),
+            new: Round::default(),
+            old: Round::default(),
+            active: 0,
             longest: FlowId(0),
             drops_since_search: 0,
         }
@@ -63,13 +109,13 @@ impl Flows {
 
     #[inline]
     pub fn queue(&mut self, id: FlowId) -> &mut FlowQueue {
-        &mut self.queues[usize::from(id.0) % QUEUES]
+        &mut self.queues[id.index()]
     }
 
     /// How many flows are taking turns.
     #[inline]
     pub fn active(&self) -> u32 {
-        (self.new.len() + self.old.len()) as u32
+        self.active
     }
 
     /// The queue for a flow, which joins the new flows if it was not taking turns.
@@ -87,7 +133,8 @@ impl Flows {
             queue.active = true;
             queue.deficit = quantum.into();
             queue.memory.red = Default::default();
-            self.new.push_back(id);
+            self.new.push(id, &mut self.queues);
+            self.active += 1;
         }
         id
     }
@@ -113,31 +160,31 @@ impl Flows {
     #[inline]
     pub fn next(&mut self, quantum: u32) -> Option<(FlowId, bool)> {
         loop {
-            let (id, is_new) = match self.new.front() {
-                Some(&id) => (id, true),
-                None => (*self.old.front()?, false),
+            let (id, is_new) = match self.new.first() {
+                Some(id) => (id, true),
+                None => (self.old.first()?, false),
             };
             let queue = self.queue(id);
             if queue.deficit > 0 && !queue.frames.is_empty() {
-                return Some((id, is_new && !self.old.is_empty()));
+                return Some((id, is_new && self.old.ends.is_some()));
             }
-            // An emptied new flow waits out a round, or it could be new for ever and starve the rest.
-            let stays = queue.deficit <= 0 || is_new;
-            if queue.deficit <= 0 {
+            let spent = queue.deficit <= 0;
+            if spent {
                 queue.deficit += i64::from(quantum);
             }
+            // An emptied new flow waits out a round, or it could be new for ever and starve the rest.
+            let stays = spent || is_new;
             if !stays {
                 queue.active = false;
                 queue.shared = false;
                 queue.memory.codel.rest();
             }
-            if is_new {
-                self.new.pop_front();
-            } else {
-                self.old.pop_front();
-            }
+            let queues = &mut *self.queues;
+            if is_new { &mut self.new } else { &mut self.old }.pop(queues);
             if stays {
-                self.old.push_back(id);
+                self.old.push(id, queues);
+            } else {
+                self.active -= 1;
             }
         }
     }
@@ -147,15 +194,20 @@ impl Flows {
     /// That is the longest. Among many flows the search is not repeated for every drop, and the
     /// longer of the last one found and the arriving flow stands in.
     pub fn longest(&mut self, arriving: FlowId) -> FlowId {
-        let bytes = |id: &FlowId| self.queues[usize::from(id.0)].bytes;
+        let queues = &*self.queues;
+        let bytes = |id: &FlowId| queues[id.index()].bytes;
         self.drops_since_search += 1;
-        let longest = if self.drops_since_search * SEARCH_PER_DROP >= self.active() {
+        let longest = if self.drops_since_search * SEARCH_PER_DROP >= self.active {
             self.drops_since_search = 0;
-            (self.new.iter().chain(&self.old).copied()).max_by_key(bytes)
+            (self.new.iter(queues).chain(self.old.iter(queues))).max_by_key(bytes)
         } else {
-            // Flows further on in the round are also tried, in case the last one found has emptied.
-            let another = self.old.get(self.drops_since_search as usize).copied();
-            ([self.longest, arriving].into_iter().chain(another)).max_by_key(bytes)
+            // Two neighbours are also tried, in case the last one found has emptied.
+            let others = self
+                .old
+                .first()
+                .into_iter()
+                .chain([queues[self.longest.index()].after]);
+            others.chain([self.longest, arriving]).max_by_key(bytes)
         };
         self.longest = longest.unwrap_or(arriving);
         self.longest

@@ -5,6 +5,7 @@ use strum::EnumCount;
 use super::estimate::Estimator;
 use super::flows::{FlowId, Flows};
 use super::sample::{Backlog, Waits};
+use super::shaper::Clock;
 use super::slab::{Index, List, Slab};
 use super::{DropReason, Event, Link, Update, Verdict};
 use crate::aqm::{Action, Memory, Rule};
@@ -107,25 +108,42 @@ impl<F> Queue<F> {
     /// Queues a frame or drops it.
     #[inline(always)]
     pub fn admit(&mut self, mut frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
-        if self.plan.estimates {
+        if self.plan.reads_headers {
             std::hint::cold_path();
-            (self.ledger.estimator).arrival(
-                link.headers(&mut frame),
-                size,
-                self.plan.hash_key,
-                now,
-            );
-        }
-        if self.plan.flow_queueing {
-            return self.admit_to_flow(frame, size, now, link);
+            if self.plan.estimates {
+                let headers = link.headers(&mut frame);
+                (self.ledger.estimator).arrival(headers, size, self.plan.hash_key, now);
+            }
+            if self.plan.flow_queueing {
+                return self.admit_to_flow(frame, size, now, link);
+            }
         }
         let Backlog { packets, bytes, .. } = self.backlog;
         let Memory { red, pie, .. } = &mut self.memory;
-        let action = match &self.plan.rule {
-            Rule::Red(rule) => rule.on_arrival(red, (packets, bytes), &mut self.random),
-            Rule::Pie(rule) => rule.on_arrival(pie, bytes, now, &mut self.random),
-            Rule::DropTail | Rule::Codel(_) => Action::Pass,
+        let action = if let Rule::Red(rule) = &self.plan.rule {
+            rule.on_arrival(red, (packets, bytes), &mut self.random)
+        } else if let Rule::Pie(rule) = &self.plan.rule {
+            std::hint::cold_path();
+            rule.on_arrival(pie, bytes, now, &mut self.random)
+        } else {
+            Action::Pass
         };
+        if action != Action::Pass || self.may_lack_room(size) {
+            return self.admit_contested(frame, size, action, now, link);
+        }
+        self.slab.insert(&mut self.fifo, frame, size, now, false);
+        self.backlog.add(size, now);
+    }
+
+    #[cold]
+    fn admit_contested(
+        &mut self,
+        mut frame: F,
+        size: u32,
+        action: Action,
+        now: Nanos,
+        link: &mut impl Link<F>,
+    ) {
         if let Some(reason) = self.lacks_room(size) {
             return self.reject(frame, size, now, now, reason, link);
         }
@@ -133,11 +151,11 @@ impl<F> Queue<F> {
         if marked && !self.mark(action, &mut frame, link) {
             return self.reject(frame, size, now, now, DropReason::Aqm, link);
         }
-        self.backlog.add(size, now);
         self.slab.insert(&mut self.fifo, frame, size, now, marked);
+        self.backlog.add(size, now);
     }
 
-    #[inline]
+    #[inline(never)]
     fn admit_to_flow(&mut self, mut frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
         let headers = link.headers(&mut frame);
         let flow = Packet::parse(headers).map(|packet| packet.flow(headers));
@@ -153,7 +171,9 @@ impl<F> Queue<F> {
                 return self.reject(frame, size, now, now, DropReason::Aqm, link);
             }
         }
-        while let Some(reason) = self.lacks_room(size) {
+        while self.may_lack_room(size)
+            && let Some(reason) = self.lacks_room(size)
+        {
             let longest = self.flows.longest(id);
             match self.pop_flow(longest) {
                 Some((index, _)) => {
@@ -170,18 +190,58 @@ impl<F> Queue<F> {
             .insert(&mut queue.frames, frame, size, now, marked);
     }
 
-    #[inline]
+    #[inline(always)]
+    fn may_lack_room(&self, size: u32) -> bool {
+        self.backlog.packets >= self.plan.limit_packets
+            || self.backlog.bytes + u64::from(size) > self.plan.limit_bytes
+            || self.slab.is_full()
+    }
+
+    #[cold]
     fn lacks_room(&self, size: u32) -> Option<DropReason> {
         // An empty queue takes any packet, or one larger than the limit could never pass.
         let over_bytes = self.backlog.bytes + u64::from(size) > self.plan.limit_bytes;
         if self.backlog.packets >= self.plan.limit_packets
             || (over_bytes && self.backlog.packets > 0)
         {
-            std::hint::cold_path();
             Some(DropReason::QueueFull)
         } else {
             self.slab.is_full().then_some(DropReason::NoRoom)
         }
+    }
+
+    /// A short cut for a single queue that needs no verdict on the way out: moves frames to `line`
+    /// for as long as `clock` is not past `until`. Gives how many, which may be none.
+    #[inline(always)]
+    pub fn dequeue_run(
+        &mut self,
+        line: &mut List,
+        clock: &mut Clock,
+        until: Nanos,
+        link: &mut impl Link<F>,
+    ) -> u32 {
+        let unjudged = matches!(self.plan.rule, Rule::Red(_) | Rule::DropTail);
+        if !unjudged || self.plan.estimates || clock.free_at() > until {
+            return 0;
+        }
+        // Copies, which can stay in registers.
+        let (mut backlog, mut running, mut waited) = (self.backlog, *clock, 0_u64);
+        let framing = self.plan.framing;
+        self.slab.move_run(&mut self.fifo, line, |slot| {
+            let now = running.free_at();
+            backlog.remove(slot.size, now);
+            let event = slot.depart(now, backlog.packets);
+            waited = waited.wrapping_add(event.delay.0);
+            if let Some(frame) = &slot.frame {
+                link.observe(frame, event);
+            }
+            running.charge(framing.charge(slot.size));
+            running.free_at() <= until
+        });
+        let count = self.backlog.packets - backlog.packets;
+        self.ledger.bulk.add(count, Nanos(waited));
+        (self.backlog, *clock) = (backlog, running);
+        count
     }
 
     /// Takes the next frame that the AQM lets through. Gives the bytes that the link spends on it.
@@ -191,7 +251,7 @@ impl<F> Queue<F> {
             let (size, wait) = self.leave(index, now);
             let Memory { codel, pie, .. } = &mut self.memory;
             match &self.plan.rule {
-                Rule::Red(_) | Rule::DropTail => self.ledger.bulk.add(wait),
+                Rule::Red(_) | Rule::DropTail => self.ledger.bulk.add(1, wait),
                 Rule::Pie(rule) => rule.on_departure(pie, wait, self.backlog.bytes, now),
                 Rule::Codel(rule) => {
                     let action = rule.on_departure(codel, wait, self.backlog.bytes, now);
@@ -200,13 +260,13 @@ impl<F> Queue<F> {
                     }
                 }
             }
-            self.depart(index, wait, now, link);
+            self.depart(index, now, link);
             return Some((index, self.plan.framing.charge(size)));
         }
         self.dequeue_from_flows(now, link)
     }
 
-    #[inline]
+    #[inline(always)]
     fn dequeue_from_flows(&mut self, now: Nanos, link: &mut impl Link<F>) -> Option<(Index, u32)> {
         loop {
             let (id, sparse) = self.flows.next(self.plan.quantum)?;
@@ -220,9 +280,9 @@ impl<F> Queue<F> {
                 && !sparse
             {
                 rule.note_wait(&mut self.memory.red, wait);
-                self.ledger.bulk.add(wait);
+                self.ledger.bulk.add(1, wait);
             }
-            self.depart(index, wait, now, link);
+            self.depart(index, now, link);
             let charge = self.plan.framing.charge(size);
             self.flows.queue(id).deficit -= i64::from(charge);
             return Some((index, charge));
@@ -261,20 +321,9 @@ impl<F> Queue<F> {
     }
 
     #[inline(always)]
-    fn depart(&mut self, index: Index, wait: Nanos, now: Nanos, link: &mut impl Link<F>) {
+    fn depart(&mut self, index: Index, now: Nanos, link: &mut impl Link<F>) {
         let slot = self.slab.slot(index);
-        slot.since = now;
-        let event = Event {
-            time: now,
-            size: slot.size,
-            backlog: self.backlog.packets,
-            delay: wait,
-            verdict: if slot.marked {
-                Verdict::Marked
-            } else {
-                Verdict::Sent
-            },
-        };
+        let event = slot.depart(now, self.backlog.packets);
         if let Some(frame) = &mut slot.frame {
             self.ledger.record(&self.plan, frame, event, link);
         }

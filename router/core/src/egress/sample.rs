@@ -105,9 +105,9 @@ pub(crate) struct Waits {
 
 impl Waits {
     #[inline]
-    pub fn add(&mut self, wait: Nanos) {
-        self.total = self.total.wrapping_add(wait.0);
-        self.count += 1;
+    pub fn add(&mut self, count: u32, total: Nanos) {
+        self.total = self.total.wrapping_add(total.0);
+        self.count += u64::from(count);
     }
 
     pub fn mean_since(&self, earlier: &Self) -> Nanos {

@@ -30,10 +30,31 @@ impl Pace {
 
 /// Times are kept with 64 bits of fraction. So remainders add up, there is no division for a
 /// packet, and rounding gains less than a nanosecond in 2⁶⁴ bytes.
-#[derive(Debug)]
-pub(super) struct Shaper {
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Clock {
     free_at: u128,
     per_byte: u128,
+}
+
+impl Clock {
+    /// When the next packet may leave.
+    #[inline]
+    pub fn free_at(&self) -> Nanos {
+        Nanos((self.free_at >> 64) as u64)
+    }
+
+    /// Spends the time of so many bytes.
+    #[inline]
+    pub fn charge(&mut self, bytes: u32) {
+        // A byte takes under 2⁹⁷ units even at one bit per second, so the product fits.
+        self.free_at += u128::from(bytes) * self.per_byte;
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Shaper {
+    /// Whoever charges it must then call [`Shaper::cross`], if it has run past a change.
+    pub clock: Clock,
     rate: Rate,
     /// When a trace's rate next changes.
     rate_until: Nanos,
@@ -46,8 +67,10 @@ pub(super) struct Shaper {
 impl Shaper {
     pub fn new(pace: &Pace, now: Nanos) -> Self {
         let mut shaper = Self {
-            free_at: fixed(now),
-            per_byte: 0,
+            clock: Clock {
+                free_at: fixed(now),
+                per_byte: 0,
+            },
             rate: Rate(0),
             rate_until: Nanos::MAX,
             trace_began: now,
@@ -61,7 +84,7 @@ impl Shaper {
     /// When the next packet may leave.
     #[inline]
     pub fn free_at(&self) -> Nanos {
-        Nanos((self.free_at >> 64) as u64)
+        self.clock.free_at()
     }
 
     /// The packet in progress then delays the next by no more than `full_size` bytes at the new pace.
@@ -79,15 +102,14 @@ impl Shaper {
             }
         }
         self.idle += now - self.free_at();
-        let latest = fixed(now) + u128::from(full_size) * self.per_byte;
-        self.free_at = self.free_at.clamp(fixed(now), latest);
+        let latest = fixed(now) + u128::from(full_size) * self.clock.per_byte;
+        self.clock.free_at = self.clock.free_at.clamp(fixed(now), latest);
     }
 
-    /// Spends the time of so many bytes. Follow it with [`Shaper::cross`] if that is due.
+    /// The last moment up to `now` at which the present rate holds.
     #[inline]
-    pub fn charge(&mut self, bytes: u32) {
-        // A byte takes under 2⁹⁷ units even at one bit per second, so the product fits.
-        self.free_at += u128::from(bytes) * self.per_byte;
+    pub fn steady_until(&self, now: Nanos) -> Nanos {
+        now.min(self.rate_until - Nanos(1))
     }
 
     /// Whether the clock has run past a change in the trace.
@@ -111,7 +133,7 @@ impl Shaper {
     fn seek(&mut self, trace: &RateTrace, from: Nanos, nanobits: u128) {
         let done = trace.finish(from - self.trace_began, nanobits);
         let (rate, until) = trace.stretch_at(done);
-        self.free_at = fixed(self.trace_began + done);
+        self.clock.free_at = fixed(self.trace_began + done);
         self.rate_until = self.trace_began + until;
         self.set_rate(rate);
     }
@@ -126,7 +148,7 @@ impl Shaper {
     pub fn bound_lag(&mut self, now: Nanos) -> bool {
         let too_late = now - self.free_at() > MOST_CATCH_UP;
         if too_late {
-            self.free_at = fixed(now - MOST_CATCH_UP);
+            self.clock.free_at = fixed(now - MOST_CATCH_UP);
         }
         too_late
     }
@@ -150,7 +172,7 @@ impl Shaper {
         if idle > Nanos::ZERO {
             // Credit is for traffic that was held up, and lapses as it turns out that there is none.
             self.credit = self.credit - idle;
-            self.free_at = fixed(now - self.credit);
+            self.clock.free_at = fixed(now - self.credit);
             self.idle += idle;
         }
         idle
@@ -171,7 +193,7 @@ impl Shaper {
     fn set_rate(&mut self, rate: Rate) {
         self.rate = rate;
         // Rounding up keeps a whole number of nanoseconds from coming out just short.
-        self.per_byte = match rate.0 {
+        self.clock.per_byte = match rate.0 {
             0 => 0,
             rate => (BYTE_NANOS << 64).div_ceil(rate.into()),
         };

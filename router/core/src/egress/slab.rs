@@ -1,5 +1,6 @@
 //! A fixed store of frames, threaded on lists. Moving a frame between lists needs no memory.
 
+use super::{Event, Verdict};
 use crate::units::Nanos;
 
 /// Past the end of any slab, so that the bounds check is also the test for it.
@@ -17,6 +18,23 @@ pub(super) struct Slot<F> {
     pub size: u32,
     pub marked: bool,
     next: u32,
+}
+
+impl<F> Slot<F> {
+    /// Notes that the frame leaves the queue `now`, with so many others behind it.
+    #[inline(always)]
+    pub fn depart(&mut self, now: Nanos, backlog: u32) -> Event {
+        Event {
+            time: now,
+            size: self.size,
+            backlog,
+            delay: now - std::mem::replace(&mut self.since, now),
+            verdict: match self.marked {
+                true => Verdict::Marked,
+                false => Verdict::Sent,
+            },
+        }
+    }
 }
 
 /// First in, first out.
@@ -67,10 +85,10 @@ impl<F> Slab<F> {
     }
 
     /// Stores a frame at the end of `list`. The slab must not be full.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, list: &mut List, frame: F, size: u32, since: Nanos, marked: bool) {
-        let index = self.free;
-        let slot = &mut self.slots[index as usize];
+        let (slots, index) = (&mut *self.slots, self.free);
+        let slot = &mut slots[index as usize];
         self.free = slot.next;
         *slot = Slot {
             frame: Some(frame),
@@ -79,17 +97,64 @@ impl<F> Slab<F> {
             marked,
             next: NONE,
         };
-        self.append(list, Index(index));
+        join(slots, list, index, index);
     }
 
     /// Puts a slot that was popped at the end of `list`.
     #[inline]
     pub fn append(&mut self, list: &mut List, Index(index): Index) {
-        match self.slots.get_mut(list.tail as usize) {
-            Some(last) => last.next = index,
-            None => list.head = index,
+        join(&mut self.slots, list, index, index);
+    }
+
+    /// Moves the first slots of `from` to the end of `to`, up to the first for which `goes_on` is
+    /// false, and including it.
+    #[inline(always)]
+    pub fn move_run(
+        &mut self,
+        from: &mut List,
+        to: &mut List,
+        mut goes_on: impl FnMut(&mut Slot<F>) -> bool,
+    ) {
+        let slots = &mut *self.slots;
+        let (first, mut last) = (from.head, from.head);
+        while let Some(slot) = slots.get_mut(last as usize) {
+            if goes_on(slot) && slot.next != NONE {
+                last = slot.next;
+                continue;
+            }
+            from.head = std::mem::replace(&mut slot.next, NONE);
+            if from.is_empty() {
+                *from = List::EMPTY;
+            }
+            return join(slots, to, first, last);
         }
-        list.tail = index;
+    }
+
+    /// Frees up to `most` of the first slots of `list`, while they are no newer than `latest`.
+    /// Gives how many.
+    #[inline(always)]
+    pub fn free_run(
+        &mut self,
+        list: &mut List,
+        (most, latest): (usize, Nanos),
+        mut take: impl FnMut(F, u32),
+    ) -> usize {
+        let slots = &mut *self.slots;
+        let (mut head, mut free, mut left) = (list.head, self.free, most);
+        while left > 0
+            && let Some(slot) = slots.get_mut(head as usize)
+            && slot.since <= latest
+            && let Some(frame) = slot.frame.take()
+        {
+            (slot.next, free, head) = (free, head, slot.next);
+            left -= 1;
+            take(frame, slot.size);
+        }
+        (list.head, self.free) = (head, free);
+        if list.is_empty() {
+            *list = List::EMPTY;
+        }
+        most - left
     }
 
     #[inline]
@@ -122,4 +187,14 @@ impl<F> Slab<F> {
         slot.next = std::mem::replace(&mut self.free, index);
         slot.frame.take()
     }
+}
+
+/// Puts the chain from `first` to `last` at the end of `list`.
+#[inline(always)]
+fn join<F>(slots: &mut [Slot<F>], list: &mut List, first: u32, last: u32) {
+    match slots.get_mut(list.tail as usize) {
+        Some(tail) => tail.next = first,
+        None => list.head = first,
+    }
+    list.tail = last;
 }

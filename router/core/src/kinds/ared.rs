@@ -13,7 +13,8 @@ use crate::units::Nanos;
 
 pub(super) const KEYS: &[&str] = &["q_min", "q_max", "p_max", "interval", "idle_hold"];
 
-/// The paper's default.
+/// The paper's defaults: its automatic weight gives the average this time constant.
+pub(super) const MEMORY: Nanos = Nanos::from_secs(1);
 const TARGET: Nanos = Nanos::from_millis(5);
 
 pub(super) struct Ared {
@@ -23,7 +24,7 @@ pub(super) struct Ared {
 
 pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
     let variant = Ared::new(keys)?;
-    keys.red(variant, keys.one_second_weight(), Spacing::Uniform)
+    keys.red(variant, keys.weight_for(MEMORY), Spacing::Uniform)
 }
 
 impl Ared {

@@ -3,7 +3,7 @@
 //! The curve keeps one shape and is stretched, so its centre, the virtual target, moves by ratios
 //! and a step is as large for a small target as for a big one.
 
-use super::betared::{Shape, WEIGHT};
+use super::betared::Shape;
 use super::keys::DEFAULT_TARGET;
 use super::{Design, Interval, Keys, Variant};
 use crate::aqm::DropCurve;
@@ -15,6 +15,8 @@ use crate::units::Nanos;
 pub(super) const KEYS: &[&str] = &["theta", "interval", "idle_hold"];
 
 const INTERVAL: Nanos = Nanos::from_millis(100);
+/// The average's time constant, which lets a burst through.
+const AVERAGE_MEMORY: Nanos = Nanos::from_millis(50);
 const THETA: f64 = 0.125;
 /// Where the virtual target lies between 0 and the curve's end.
 pub(crate) const MEAN: f64 = 0.25;
@@ -30,7 +32,7 @@ const LEAST_GAIN: f64 = 0.3;
 const MOST_GAIN: f64 = 3.0;
 const GAIN_PER_SIGNAL: f64 = 0.03;
 /// The rate of signals is smoothed over this many seconds.
-const SIGNAL_MEMORY: f64 = 1.0;
+const SIGNAL_MEMORY: f64 = 0.7;
 /// The largest step, as a logarithm.
 const MOST_STEP: f64 = 0.4;
 
@@ -62,7 +64,11 @@ pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
         since_signal: Nanos::MAX,
     };
     variant.stretch_to(START);
-    keys.red(variant, WEIGHT, Spacing::Independent)
+    keys.red(
+        variant,
+        keys.weight_for(AVERAGE_MEMORY),
+        Spacing::Independent,
+    )
 }
 
 impl Fast {
@@ -83,8 +89,9 @@ impl Variant for Fast {
     fn adapt(&mut self, seen: &Interval) {
         let seconds = seen.length.as_secs_f64();
         let memory = (-seconds / SIGNAL_MEMORY).exp();
-        self.signals_per_second =
-            memory * self.signals_per_second + (1.0 - memory) * seen.signals as f64 / seconds;
+        // The cap keeps one burst of drops, as at the end of slow start, from passing for many flows.
+        let rate = (seen.signals as f64 / seconds).min(MOST_GAIN / GAIN_PER_SIGNAL);
+        self.signals_per_second = memory * self.signals_per_second + (1.0 - memory) * rate;
         self.since_signal = match seen.signals {
             0 => self.since_signal + seen.length,
             _ => Nanos::ZERO,
@@ -102,6 +109,10 @@ impl Variant for Fast {
     fn report(&self, state: &mut AqmState) {
         state.p_max = Some(1.0);
         state.virtual_target = Some(self.stretch * self.target);
+    }
+
+    fn is_lenient(&self) -> bool {
+        true
     }
 
     fn resume(&mut self, earlier: &AqmState) {

@@ -4,7 +4,7 @@
 //! Departures: `idle_hold`; N and d are estimated where they are not given; and until both are
 //! known it takes plain ARED's step.
 
-use super::ared::Ared;
+use super::ared::{Ared, MEMORY};
 use super::{Design, Interval, Keys, Variant};
 use crate::aqm::DropCurve;
 use crate::ared::{Network, Tuning, improved_step, weight_per_packet, weight_per_round_trip};
@@ -43,7 +43,7 @@ pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
         let accepted = "1us to 60s, or no value, to have it estimated";
         return Err(SettingsError::new("aqm.rtt", rtt, accepted));
     }
-    let weight = keys.weight(keys.one_second_weight())?;
+    let weight = keys.weight(keys.weight_for(MEMORY))?;
     let variant = ImprovedAred {
         ared: Ared::new(keys)?,
         link: keys.link,

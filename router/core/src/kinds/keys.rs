@@ -105,9 +105,9 @@ impl<'a> Keys<'a> {
         }
     }
 
-    /// Floyd's automatic weight, which gives the average a time constant of one second.
-    pub fn one_second_weight(&self) -> f64 {
-        -(-self.link.packets_per_second().recip()).exp_m1()
+    /// The weight that gives the average a time constant of `memory` on a busy link.
+    pub fn weight_for(&self, memory: Nanos) -> f64 {
+        -(-self.link.packets(QueueSize::Time(memory)).recip()).exp_m1()
     }
 
     pub fn theta(&mut self, default: f64) -> Checked<f64> {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hasher};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{Packet, TCP, UDP, Version, array};
 
@@ -12,9 +12,9 @@ const WITH_PORTS: [u8; 5] = [TCP, UDP, 33, 132, 136];
 /// Addresses, protocol and ports. Fragments have no ports, so a datagram's parts stay together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
-    // IPv4 addresses are kept in their IPv4-mapped form.
-    source: Ipv6Addr,
-    destination: Ipv6Addr,
+    // IPv4 addresses are kept in their IPv4-mapped form. As `Ipv6Addr` they would be moved byte by byte.
+    source: u128,
+    destination: u128,
     ports: [u8; 4],
     protocol: u8,
 }
@@ -23,10 +23,11 @@ impl Packet {
     /// The packet's flow.
     #[inline]
     pub fn flow(self, frame: &[u8]) -> Flow {
-        let v4 = |at| Ipv4Addr::from(*array(frame, self.network + at).unwrap_or(&[0; 4]));
-        let v6 = |at| Ipv6Addr::from(*array(frame, self.network + at).unwrap_or(&[0; 16]));
+        let v4 = |at| u32::from_be_bytes(*array(frame, self.network + at).unwrap_or(&[0; 4]));
+        let v6 = |at| u128::from_be_bytes(*array(frame, self.network + at).unwrap_or(&[0; 16]));
+        let mapped = |at| Ipv4Addr::UNSPECIFIED.to_ipv6_mapped().to_bits() | u128::from(v4(at));
         let (source, destination) = match self.version {
-            Version::V4 => (v4(12).to_ipv6_mapped(), v4(16).to_ipv6_mapped()),
+            Version::V4 => (mapped(12), mapped(16)),
             Version::V6 => (v6(8), v6(24)),
         };
         let has_ports = !self.fragment && WITH_PORTS.contains(&self.protocol);
@@ -45,8 +46,8 @@ impl Flow {
     #[inline]
     pub fn hash_with(&self, seed: u64) -> u32 {
         let mut hasher = foldhash::quality::FixedState::with_seed(seed).build_hasher();
-        hasher.write_u128(u128::from_ne_bytes(self.source.octets()));
-        hasher.write_u128(u128::from_ne_bytes(self.destination.octets()));
+        hasher.write_u128(self.source);
+        hasher.write_u128(self.destination);
         hasher.write_u64(u64::from(u32::from_ne_bytes(self.ports)) << 8 | u64::from(self.protocol));
         hasher.finish() as u32
     }
@@ -61,8 +62,8 @@ impl fmt::Display for Flow {
             UDP => f.write_str("udp")?,
             other => write!(f, "ip-{other}")?,
         }
-        let source = IpAddr::V6(self.source).to_canonical();
-        let destination = IpAddr::V6(self.destination).to_canonical();
+        let source = Ipv6Addr::from(self.source).to_canonical();
+        let destination = Ipv6Addr::from(self.destination).to_canonical();
         match self.ports {
             [0, 0, 0, 0] => write!(f, " {source} > {destination}"),
             [a, b, c, d] => write!(

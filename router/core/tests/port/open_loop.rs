@@ -185,6 +185,18 @@ fn the_average_moves_by_its_weight_and_decays_while_the_link_idles() {
 }
 
 #[test]
+fn dbetared_fast_lets_through_a_burst_that_dbetared_cuts() {
+    // Nearly twice the target, as one segmentation offload's worth might be.
+    let drops = |kind| {
+        let mut rig = Rig::new(&port(kind));
+        rig.burst(45, &Frame::new(1, 1000));
+        rig.wire.dropped.len()
+    };
+    assert_eq!(drops(Kind::DBetaRedFast), 0);
+    assert!(drops(Kind::DBetaRed) > 3);
+}
+
+#[test]
 fn a_delay_target_follows_a_live_change_of_rate() {
     let mut settings = port(Kind::DBetaRed);
     let mut rig = Rig::new(&settings);
