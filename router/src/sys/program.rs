@@ -50,6 +50,12 @@ impl Program {
             entry,
         };
         program.function()?.load()?;
+        // aya has parsed and freed the kernel's BTF, and glibc would keep those megabytes.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it only gives free memory back to the kernel.
+        unsafe {
+            libc::malloc_trim(0);
+        }
         Ok(program)
     }
 
