@@ -220,6 +220,8 @@ impl Controller {
         let signals = |sample: &Sample| sample.marks + sample.drops(DropReason::Aqm);
         let signals = signals(sample).saturating_sub(signals(previous));
 
+        let busy = (length - (sample.idle - previous.idle)).0 as f64 / length.0 as f64;
+
         let settings = &self.resolved().settings;
         let counts_packets =
             settings.aqm.unit == Some(Unit::Packets) && settings.scheduler != Some(Scheduler::Fq);
@@ -228,14 +230,15 @@ impl Controller {
             area as f64 / length.0 as f64
         } else {
             let wait = sample.bulk.mean_since(&previous.bulk);
-            sample.scale.map_or(0.0, |scale| scale.packets_in(wait))
+            // Bursts on a link that is often idle wait long, yet leave no standing queue.
+            busy * sample.scale.map_or(0.0, |scale| scale.packets_in(wait))
         };
         Some(Interval {
             length,
             average: sample.average().unwrap_or(0.0),
             mean,
             signals,
-            idle: signals == 0 && (sample.idle - previous.idle).0 > length.0 / 10,
+            idle: signals == 0 && busy < 0.9,
             flows: sample.traffic.flows(),
             rtt: sample.traffic.rtt,
         })

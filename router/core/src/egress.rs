@@ -26,6 +26,8 @@ use slab::List;
 /// Once frames have been waiting this long for the device, the device is the bottleneck. The
 /// backlog then stays in the queue, where the limit and the AQM apply to it.
 const DEVICE_PATIENCE: Nanos = Nanos::from_millis(5);
+/// A longer gap between two attempts is the caller's stall, and no fault of the device.
+const LONGEST_RETRY: Nanos = Nanos::from_millis(1);
 /// With a delay line behind it the queue need not be served on the dot, which saves wake-ups.
 const MOST_SLACK: Nanos = Nanos::from_millis(1);
 
@@ -79,8 +81,9 @@ pub struct Egress<F> {
     sent_bytes: u64,
     /// The deadline that `advance` last gave.
     deadline: Nanos,
-    /// Since when the budget has been too small for the frames that are due.
-    overdue_since: Option<Nanos>,
+    /// While the budget is too small for the frames that are due: when that was last seen, and for
+    /// how long it has been so.
+    overdue: Option<(Nanos, Nanos)>,
     /// Whether the device sets the pace, so that frames leave the queue only in `advance`.
     blocked: bool,
     started: Nanos,
@@ -98,7 +101,7 @@ impl<F> Egress<F> {
             flushed: 0,
             sent_bytes: 0,
             deadline: Nanos::MAX,
-            overdue_since: None,
+            overdue: None,
             blocked: false,
             started: now,
         };
@@ -160,7 +163,7 @@ impl<F> Egress<F> {
             self.catch_up(now, link);
         }
         let budget = self.release(now, budget, link);
-        if self.blocked || self.overdue_since.is_some() || self.line_due() <= now {
+        if self.blocked || self.overdue.is_some() || self.line_due() <= now {
             self.follow_device(now, budget, link);
         }
         self.deadline = self.line_due();
@@ -194,7 +197,7 @@ impl<F> Egress<F> {
         self.queue.ledger.dropped[reason as usize] += count as u64;
         self.queue.flush(reason, now, link);
         self.deadline = Nanos::MAX;
-        self.overdue_since = None;
+        self.overdue = None;
         self.blocked = false;
     }
 
@@ -346,12 +349,14 @@ impl<F> Egress<F> {
     fn follow_device(&mut self, now: Nanos, mut budget: usize, link: &mut impl Link<F>) {
         if self.line_due() <= now {
             // A shaped port is given time, since making up for a stall also outruns the budget.
-            let since = *self.overdue_since.get_or_insert(now);
+            let (seen, lasted) = self.overdue.unwrap_or((now, Nanos::ZERO));
+            let lasted = lasted + (now - seen).min(LONGEST_RETRY);
+            self.overdue = Some((now, lasted));
             self.blocked |=
-                now - since > DEVICE_PATIENCE || matches!(self.queue.plan.pace, Pace::Unshaped);
+                lasted > DEVICE_PATIENCE || matches!(self.queue.plan.pace, Pace::Unshaped);
             return;
         }
-        self.overdue_since = None;
+        self.overdue = None;
         if self.blocked {
             if self.shaper.bound_lag(now) {
                 self.rejoin_trace();

@@ -163,7 +163,7 @@ pub(crate) struct Interval {
     pub length: Nanos,
     /// The moving average at its end.
     pub average: f64,
-    /// The mean of the queue that bulk packets waited through.
+    /// The mean over time of the queue that bulk packets wait through.
     pub mean: f64,
     /// The AQM's drops and marks.
     pub signals: u64,

@@ -18,6 +18,8 @@ const BULK_SIZE: u32 = 256;
 const PROBES: usize = 1024;
 const PROBE_LIFETIME: Nanos = Nanos::from_secs(3);
 const TIMINGS: usize = 32;
+/// One hiccup on the path can delay a whole set of timings, so a lower estimate stands this long.
+const LOWEST_STANDS: Nanos = Nanos::from_secs(5);
 
 /// The estimates at one moment.
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,6 +53,7 @@ impl Estimator {
                 probes: vec![Probe::default(); PROBES].into(),
                 timings: [Nanos::ZERO; TIMINGS],
                 taken: 0,
+                lowest: (Nanos::MAX, Nanos::ZERO),
             },
         }
     }
@@ -78,7 +81,7 @@ impl Estimator {
     pub fn traffic(&self, now: Nanos) -> Traffic {
         Traffic {
             counters_hit: self.census.count(now),
-            rtt: self.timer.estimate(),
+            rtt: self.timer.estimate(now),
         }
     }
 }
@@ -163,6 +166,8 @@ struct RoundTripTimer {
     probes: Box<[Probe]>,
     timings: [Nanos; TIMINGS],
     taken: usize,
+    /// The lowest estimate from a recent set of timings, and until when it stands.
+    lowest: (Nanos, Nanos),
 }
 
 fn is_at_or_after(sequence: u32, other: u32) -> bool {
@@ -206,6 +211,12 @@ impl RoundTripTimer {
         if answered && timing > Nanos::ZERO {
             self.timings[self.taken % TIMINGS] = timing;
             self.taken += 1;
+            if self.taken.is_multiple_of(TIMINGS)
+                && let Some(latest) = self.low_quantile()
+                && (latest <= self.lowest.0 || now > self.lowest.1)
+            {
+                self.lowest = (latest, now + LOWEST_STANDS);
+            }
         }
     }
 
@@ -229,8 +240,18 @@ impl RoundTripTimer {
         probe.since = now;
     }
 
-    /// A sender can answer late for many reasons and early for few, so this is a low quantile.
-    fn estimate(&self) -> Option<Nanos> {
+    fn estimate(&self, now: Nanos) -> Option<Nanos> {
+        let (lowest, until) = self.lowest;
+        let latest = self.low_quantile()?;
+        Some(if now > until {
+            latest
+        } else {
+            latest.min(lowest)
+        })
+    }
+
+    /// A sender can answer late for many reasons, and early for few.
+    fn low_quantile(&self) -> Option<Nanos> {
         let mut timings = self.timings;
         let timings = &mut timings[..self.taken.min(TIMINGS)];
         timings.sort_unstable();

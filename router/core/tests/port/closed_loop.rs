@@ -87,6 +87,20 @@ fn dbetared_fast_does_not_wind_up_under_a_paced_flow() {
 }
 
 #[test]
+fn dbetared_fast_does_not_tighten_on_bursts_that_leave_the_link_idle() {
+    let mut settings = paper(Kind::DBetaRedFast, 31.0);
+    settings.aqm.idle_hold = Some(false);
+    let mut rig = Rig::new(&settings);
+    let before = rig.controller.state().virtual_target;
+    // Each waits behind 40 on average, but the link idles for 87% of the time.
+    for round in 1..=50 {
+        rig.burst(80, &Frame::new(1, 1000));
+        rig.run_until(ms(100 * round));
+    }
+    assert!(rig.controller.state().virtual_target >= before);
+}
+
+#[test]
 fn every_kind_keeps_the_queue_short_and_the_link_busy() {
     for scheduler in Scheduler::iter() {
         for kind in Kind::iter().filter(|&kind| kind != Kind::DropTail) {

@@ -55,6 +55,22 @@ fn a_handshake_is_timed_without_the_queues_delay() {
     assert_eq!(round_trip(rig), Some(ms(30)));
 }
 
+#[test]
+fn a_hiccup_is_ignored_but_a_lasting_change_is_followed() {
+    let mut rig = Rig::new(&estimating());
+    // Forty handshakes, which take the link 1.3 ms in all.
+    let mut estimate_after = |answer: Nanos, rest: Nanos| {
+        (0..40).for_each(|flow| rig.offer(Frame::with(flow, 40, false, |tcp| tcp.syn = true)));
+        rig.run_until(rig.now() + answer);
+        (0..40).for_each(|flow| rig.offer(Frame::new(flow, 40)));
+        rig.run_until(rig.now() + rest);
+        rig.controller.state().rtt.unwrap().as_millis_f64()
+    };
+    assert_near(estimate_after(ms(50), ms(1000)), 50.0, 0.03);
+    assert_near(estimate_after(ms(200), ms(1000)), 50.0, 0.03);
+    assert_near(estimate_after(ms(200), ms(5000)), 200.0, 0.03);
+}
+
 /// Fills the queue, so that the segment at 5000 is dropped.
 fn losing_a_segment() -> Rig {
     let mut settings = estimating();
