@@ -11,6 +11,7 @@ mod paper;
 mod peers;
 mod precision;
 mod scenarios;
+mod soak;
 mod speed;
 
 use anyhow::Result;
@@ -52,6 +53,8 @@ enum Benchmark {
     Peers(peers::Args),
     /// Built-in scenarios, each cut short
     Scenarios(scenarios::Args),
+    /// Twenty minutes of traffic, changes, flaps and bad requests, with every frame accounted for
+    Soak(soak::Args),
 }
 
 fn main() -> Result<()> {
@@ -68,5 +71,6 @@ fn main() -> Result<()> {
         Benchmark::Model(args) => model::run(args),
         Benchmark::Peers(args) => peers::run(args),
         Benchmark::Scenarios(args) => scenarios::run(args),
+        Benchmark::Soak(args) => soak::run(args),
     }
 }
