@@ -27,7 +27,10 @@ pub fn answers(from: &Namespace, address: impl Into<IpAddr>, options: &str) -> b
 #[track_caller]
 pub fn wait_for_forwarding(rig: &Rig, address: impl Into<IpAddr>, options: &str) {
     let address = address.into();
-    let sent = || ["lan0", "wan0"].map(|port| rig.port(port).sent_packets);
+    let sent = || {
+        let stats = rig.stats();
+        ["lan0", "wan0"].map(|port| stats.port(port).unwrap().sent_packets)
+    };
     support::wait_until(&format!("weir forwards to {address}"), || {
         let before = sent();
         answers(&rig.sender, address, options) && {
