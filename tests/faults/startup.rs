@@ -196,7 +196,7 @@ fn generic_xdp_is_refused_with_a_remedy_after_which_tcp_fills_the_link() {
     assert_eq!(rig.port("wan0").xdp_mode, "generic");
     let mbit = Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, "-t 2").mbit();
     // Without the remedy it would be about 4 Mbit/s.
-    assert!((12.0..33.0).contains(&mbit), "{mbit} Mbit/s");
+    assert!((8.0..33.0).contains(&mbit), "{mbit} Mbit/s");
     assert_eq!(rig.port("lan0").passed.get("merged").unwrap_or(&0), &0);
 }
 

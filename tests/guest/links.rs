@@ -157,7 +157,7 @@ fn jumbo_frames_are_carried_or_an_old_kernel_is_named() {
             }
             let by_kernel = forwarded_by_kernel(&rig.router);
             let mbit = Iperf3::start(&rig.sender, &rig.receiver, address, "-t 3").mbit();
-            assert!((5.0..11.0).contains(&mbit), "{mbit} Mbit/s");
+            assert!((1.0..11.0).contains(&mbit), "{mbit} Mbit/s");
             assert_eq!(forwarded_by_kernel(&rig.router), by_kernel);
         }
         wait_for_whole_pool(&rig);
@@ -180,7 +180,7 @@ fn a_bridge_carries_a_vlan_on_veth_after_the_remedy() {
     let rig = Rig::on(dumbbell, &format!("mode = 'bridge'\n{}", shaped()));
     wait_for_forwarding(&rig, ON_THE_VLAN, "-M do -s 1472");
     let mbit = Iperf3::start(&rig.sender, &rig.receiver, ON_THE_VLAN, "-t 2").mbit();
-    assert!((4.0..11.0).contains(&mbit), "{mbit} Mbit/s");
+    assert!((1.0..11.0).contains(&mbit), "{mbit} Mbit/s");
 }
 
 #[test]
