@@ -72,8 +72,9 @@ fn take_seats(seats: usize) -> Option<Turn> {
         // The harness would hide `eprintln!` in a test that passes.
         let test = std::thread::current();
         let test = test.name().unwrap_or("a test");
+        let mut uncaptured = std::io::stderr();
         writeln!(
-            std::io::stderr(),
+            uncaptured,
             "skipped {test}: it needs root, as under `cargo xtask test`"
         )
         .unwrap();

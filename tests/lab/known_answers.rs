@@ -44,8 +44,7 @@ fn overload(generator: &str) {
         (&run["mark_rate"], &run["fairness"]),
         (&0.0.into(), &1.0.into())
     );
-    // The queue gains 312 packets a second.
-    assert_within(&run, "settling_s", 0.0..=1.0);
+    assert_within(&run["settling"][0], "level_packets", 85.0..=100.0);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::Value;
 use weir_router::lab::topology::{Namespace, Process};
 
-use super::{PATIENCE, wait_until};
+use super::PATIENCE;
 
 /// Longer than any traffic that a test asks for.
 const LONGEST: Duration = PATIENCE.saturating_mul(3);
@@ -29,12 +29,7 @@ impl Iperf3 {
     ) -> Self {
         static NEXT_PORT: AtomicU16 = AtomicU16::new(5201);
         let port = NEXT_PORT.fetch_add(1, Ordering::Relaxed);
-        let server = to
-            .spawn(&format!(
-                "iperf3 --server --one-off --forceflush --port {port}"
-            ))
-            .unwrap();
-        wait_until("iperf3 listens", || server.log().contains("listening"));
+        let server = to.iperf3_server(port).unwrap();
         let address = address.into();
         let client =
             format!("iperf3 --client {address} --port {port} --json --congestion cubic {options}");

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use weir_core::units::Rate;
 use weir_router::lab::results::{self, Metrics, Results, Run};
 use weir_router::lab::run::machine;
-use weir_router::lab::topology::{Dumbbell, poll_until};
+use weir_router::lab::topology::Dumbbell;
 
 /// The binary under test.
 pub const WEIR: &str = env!("CARGO_BIN_EXE_weir");
@@ -166,13 +166,7 @@ impl fmt::Display for Spread {
 
 /// The goodput of so many iperf3 Cubic flows from the sender to the receiver.
 pub fn iperf3(dumbbell: &Dumbbell, flows: u32, time: Duration) -> Result<Rate> {
-    let server = dumbbell
-        .receiver
-        .spawn("iperf3 --server --one-off --forceflush")?;
-    poll_until(Duration::from_secs(10), || {
-        server.log().contains("listening").then_some(())
-    })
-    .context("the iperf3 server did not start")?;
+    let _server = dumbbell.receiver.iperf3_server(5201)?;
     let (address, seconds) = (dumbbell.receiver.ipv4, time.as_secs().max(1));
     let report = dumbbell.sender.run(&format!(
         "iperf3 --client {address} --congestion cubic --parallel {flows} --time {seconds} --json"

@@ -81,14 +81,18 @@ impl Axis {
 }
 
 fn leaves(table: &Table) -> Vec<(String, &Value)> {
-    let below = |(key, value): (&String, _)| match value {
-        &Value::Table(ref inner) => leaves(inner)
-            .into_iter()
-            .map(|(rest, leaf)| (format!("{key}.{rest}"), leaf))
-            .collect(),
-        leaf => vec![(key.clone(), leaf)],
-    };
-    table.iter().flat_map(below).collect()
+    let mut found = Vec::new();
+    for (key, value) in table {
+        match value.as_table().map(leaves) {
+            Some(below) => found.extend(
+                below
+                    .into_iter()
+                    .map(|(rest, leaf)| (format!("{key}.{rest}"), leaf)),
+            ),
+            None => found.push((key.clone(), value)),
+        }
+    }
+    found
 }
 
 /// `LIST.NAME.KEY` is the key of one entry, known by its name or its number from 1. `LIST.KEY` is

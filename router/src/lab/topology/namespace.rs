@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 use std::{panic, thread};
 
 use anyhow::{Context, Result, ensure};
@@ -13,7 +14,7 @@ use nix::sched::{CloneFlags, setns};
 use nix::unistd::Uid;
 
 use super::claim;
-use super::process::{Process, output};
+use super::process::{Process, output, poll_until};
 
 /// A network namespace with a unique name. Dropping it ends whatever still runs inside.
 #[derive(Debug)]
@@ -86,6 +87,18 @@ impl Namespace {
     /// Starts a command made by [`Self::command`], with its log in this namespace's folder.
     pub fn spawn_command(&self, command: &mut Command) -> Result<Process> {
         Process::spawn(command, self.folder.join(format!("{}.log", serial())))
+    }
+
+    /// Starts an iperf3 server for one test, and waits until it listens.
+    pub fn iperf3_server(&self, port: u16) -> Result<Process> {
+        let server = self.spawn(&format!(
+            "iperf3 --server --one-off --forceflush --port {port}"
+        ))?;
+        poll_until(Duration::from_secs(30), || {
+            server.log().contains("listening").then_some(())
+        })
+        .with_context(|| format!("the iperf3 server did not start: {}", server.log()))?;
+        Ok(server)
     }
 
     fn command_from(&self, line: &str) -> Command {

@@ -2,14 +2,13 @@
 
 use std::ops::Range;
 use std::process::Command;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 
 use super::{Clock, Job, Outcome, Route, udp};
 use crate::lab::scenario::{Direction, Load};
-use crate::lab::topology::{Process, output, poll_until};
+use crate::lab::topology::{Process, output};
 
 /// The senders' ports for data. Control connections get the kernel's usual ones, above these.
 pub const DATA_PORTS: Range<u16> = 10_000..32_768;
@@ -30,14 +29,7 @@ pub fn prepare(route: Route<'_>) -> Result<Job<'_>> {
     let firsts = (0..route.group.flows).step_by(MOST_STREAMS as usize);
     let (mut servers, mut clients) = (Vec::new(), Vec::new());
     for (first, port) in firsts.zip(route.server.port()..) {
-        let server = route.receiver.spawn(&format!(
-            "iperf3 --server --one-off --forceflush --interval 0 --port {port}"
-        ))?;
-        poll_until(Duration::from_secs(30), || {
-            server.log().contains("listening").then_some(())
-        })
-        .with_context(|| format!("the iperf3 server did not start: {}", server.log()))?;
-        servers.push(server);
+        servers.push(route.receiver.iperf3_server(port)?);
         clients.push(client(route, port, first));
     }
     Ok(Box::new(move |clock| send(route, servers, clients, clock)))
