@@ -67,7 +67,7 @@ impl Clock {
     }
 
     /// Returns whether the run is still on.
-    fn sleep_until(&self, time: Nanos) -> bool {
+    pub fn sleep_until(&self, time: Nanos) -> bool {
         while let Some(pause) = self.sleep_towards(time) {
             thread::sleep(pause);
         }

@@ -13,7 +13,7 @@ use weir_router::lab::meter::{Meter, Tally, Taps, ratio};
 use weir_router::lab::scenario::{Load, Setup};
 use weir_router::lab::testbed::Network;
 use weir_router::lab::topology::{Host, Process};
-use weir_router::lab::traffic::{self, Clock};
+use weir_router::lab::traffic::{self, Clock, Job, Outcome};
 
 use super::contender::Contender;
 
@@ -79,15 +79,16 @@ pub fn run(
         idle.wait(Duration::from_secs(30))?;
 
         let mut loaded = None;
-        let (tallies, doubts) = load(network, setup, interrupt, |now| {
-            if now >= setup.warmup && loaded.is_none() {
-                loaded = Some(ping("")?);
+        let pinging = Box::new(|clock: &Clock| {
+            if clock.sleep_until(setup.warmup) {
+                let mut ping = ping("")?;
+                clock.sleep_until(setup.duration);
+                ping.stop(Signal::SIGINT)?;
+                loaded = Some(ping);
             }
-            if let Some(loaded) = loaded.as_mut().filter(|_| now >= setup.duration) {
-                loaded.stop(Signal::SIGINT)?;
-            }
-            Ok(())
-        })?;
+            Ok(Outcome::default())
+        });
+        let (tallies, doubts) = load(network, setup, interrupt, pinging)?;
         let mut loaded = round_trips(&loaded.context("the ping did not start")?)?;
 
         let (mut bulk, mut flows) = (Tally::default(), 0.0);
@@ -111,16 +112,17 @@ pub fn run(
     })
 }
 
-/// Runs the traffic and gives each group's tally. `tick` is called often, and once after the end.
-fn load(
-    network: &Network,
-    setup: &Setup,
+/// Runs the traffic with one more job beside it, and gives each group's tally.
+fn load<'a>(
+    network: &'a Network,
+    setup: &'a Setup,
     interrupt: &Interrupt,
-    mut tick: impl FnMut(Nanos) -> Result<()>,
+    beside: Job<'a>,
 ) -> Result<(Vec<Tally>, Vec<String>)> {
     let mut taps = Taps::open(setup, &network.dumbbell)?;
     let mut meter = Meter::new(setup.groups.len(), setup.window());
-    let jobs = traffic::prepare(setup, network)?;
+    let mut jobs = traffic::prepare(setup, network)?;
+    jobs.push(beside);
     taps.feed(&mut meter, Nanos::MAX)?;
     taps.start();
     let ((), outcomes) = traffic::during(jobs, |clock: &Clock| {
@@ -128,7 +130,6 @@ fn load(
             thread::sleep(TAP_INTERVAL);
             interrupt.check()?;
             let now = clock.now();
-            tick(now)?;
             taps.feed(&mut meter, now)?;
             if now >= setup.duration {
                 return Ok(());
