@@ -75,11 +75,13 @@ impl Systemd {
         let logged = "[Service]\nStandardOutput=append:/tmp/weir.log\n";
         let additions = format!("{alone}{logged}");
         fs::write(units.join("weir.service.d/test.conf"), additions).unwrap();
-        let line = "env container=test unshare --pid --mount-proc --kill-child=SIGKILL \
+        // The machine's generators would take long, and add units of their own.
+        let line = "env container=test SYSTEMD_GENERATOR_PATH=/nowhere \
+                    unshare --pid --mount-proc --kill-child=SIGKILL \
                     /lib/systemd/systemd --unit=idle.target";
         let unshare = dumbbell.router.spawn(line).unwrap();
         let children = format!("/proc/{0}/task/{0}/children", unshare.id());
-        let id = poll_until(PATIENCE, || {
+        let id = poll_until(4 * PATIENCE, || {
             let id = fs::read_to_string(&children).ok()?.trim().to_owned();
             let socket = format!("/proc/{id}/root/run/systemd/private");
             Path::new(&socket).exists().then_some(id)

@@ -4,7 +4,6 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 use statrs::statistics::{Data, Median, OrderStatistics};
 use weir_core::units::Nanos;
@@ -12,12 +11,13 @@ use weir_router::lab::interrupt::Interrupt;
 use weir_router::lab::meter::{Meter, Tally, Taps, ratio};
 use weir_router::lab::scenario::{Load, Setup};
 use weir_router::lab::testbed::Network;
-use weir_router::lab::topology::{Host, Process};
+use weir_router::lab::topology::{Host, Process, poll_until};
 use weir_router::lab::traffic::{self, Clock, Job, Outcome};
 
 use super::contender::Contender;
 
 const PING_INTERVAL_S: f64 = 0.03;
+const IDLE_PINGS: usize = 15;
 const TAP_INTERVAL: Duration = Duration::from_millis(50);
 
 /// All but the ping's are of the TCP flows towards the receiver.
@@ -70,26 +70,24 @@ pub fn run(
     interrupt: &Interrupt,
 ) -> Result<Figures> {
     contender.shaping(&network.dumbbell, setup.peak_rate, || {
-        let ping = |options: &str| {
-            let address = network.dumbbell.receiver.ipv4;
-            let line = format!("ping -n -i {PING_INTERVAL_S} {options} {address}");
-            network.dumbbell.sender.spawn(&line)
-        };
-        let mut idle = ping("-c 15")?;
-        idle.wait(Duration::from_secs(30))?;
+        let address = network.dumbbell.receiver.ipv4;
+        let line = format!("ping -n -i {PING_INTERVAL_S} {address}");
+        let ping = network.dumbbell.sender.spawn(&line)?;
+        let enough = || Some(round_trips(&ping)).filter(|times| times.len() >= IDLE_PINGS);
+        let idle = poll_until(Duration::from_secs(30), enough);
+        let idle = idle.with_context(|| format!("no ping came back: {}", ping.log()))?;
 
-        let mut loaded = None;
-        let pinging = Box::new(|clock: &Clock| {
-            if clock.sleep_until(setup.warmup) {
-                let mut ping = ping("")?;
-                clock.sleep_until(setup.duration);
-                ping.stop(Signal::SIGINT)?;
-                loaded = Some(ping);
-            }
+        let mut loaded = Vec::new();
+        let listening = Box::new(|clock: &Clock| {
+            clock.sleep_until(setup.warmup);
+            let before = round_trips(&ping).len();
+            clock.sleep_until(setup.duration);
+            loaded = round_trips(&ping).split_off(before);
             Ok(Outcome::default())
         });
-        let (tallies, doubts) = load(network, setup, interrupt, pinging)?;
-        let mut loaded = round_trips(&loaded.context("the ping did not start")?)?;
+        let (tallies, doubts) = load(network, setup, interrupt, listening)?;
+        ensure!(!loaded.is_empty(), "no ping came back under load");
+        let mut loaded = Data::new(loaded);
 
         let (mut bulk, mut flows) = (Tally::default(), 0.0);
         for (number, group) in setup.forward_groups() {
@@ -100,7 +98,7 @@ pub fn run(
         }
         let metrics = bulk.metrics(setup.duration - setup.warmup);
         Ok(Figures {
-            idle_ping_ms: round_trips(&idle)?.median(),
+            idle_ping_ms: Data::new(idle).median(),
             ping_ms: loaded.median(),
             ping_p99_ms: loaded.percentile(99),
             base_rtt_ms: setup.groups[0].access.rtt.as_millis_f64(),
@@ -141,11 +139,14 @@ fn load<'a>(
     Ok((meter.finish(), shortfalls.chain(missed).collect()))
 }
 
-/// In milliseconds.
-fn round_trips(ping: &Process) -> Result<Data<Vec<f64>>> {
-    let log = ping.log();
-    let times = log.split(' ').filter_map(|word| word.strip_prefix("time="));
-    let times = times.map(str::parse).collect::<Result<Vec<f64>, _>>()?;
-    ensure!(!times.is_empty(), "no ping came back: {log}");
-    Ok(Data::new(times))
+/// Those so far, in milliseconds.
+fn round_trips(ping: &Process) -> Vec<f64> {
+    let time = |line: &str| {
+        line.split_once("time=")?
+            .1
+            .strip_suffix(" ms")?
+            .parse()
+            .ok()
+    };
+    ping.log().lines().filter_map(time).collect()
 }
