@@ -34,7 +34,7 @@ fn unusual_headers_and_sizes_go_through_the_queue() {
     let padding = |next| [next, 0, 1, 4, 0, 0, 0, 0];
     let (record_route, alert) = ([7, 7, 4, 0, 0, 0, 0, 0], [148, 4, 0, 0]);
     #[rustfmt::skip]
-    let cases: [(&str, &[u16], Vec<u8>, &[u8]); 11] = [
+    let cases: [(_, &[u16], _, &[u8]); _] = [
         ("40 bytes of options", &[], v4(&[1; 40], &small), &small),
         ("record route", &[], v4(&record_route, &small), &small),
         ("router alert", &[], v4(&alert, &small), &small),
