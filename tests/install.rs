@@ -166,6 +166,8 @@ fn the_package_installs_and_its_service_shapes_tcp() {
     assert!(systemd.try_run("systemctl reload weir").is_err());
     assert_eq!(stats().ports[1].rate_bps, Some(3_000_000));
 
+    // Container images carry this file, which keeps packages from stopping their services.
+    run("rm -f /usr/sbin/policy-rc.d");
     systemd.run("dpkg --no-triggers --purge weir");
     assert!(!Path::new("/usr/bin/weir").exists() && !Path::new("/etc/weir").exists());
     assert!(!dumbbell.router.ip("link").unwrap().contains("xdp"));
