@@ -1,6 +1,6 @@
 //! The workers, and the control thread's handle on them.
 //!
-//! A frame goes from [`sockets`] through [`worker`], [`ingress`] and [`switch`] to a [`port`].
+//! A frame goes from `sockets` through `worker`, `ingress` and `switch` to a `port`.
 
 pub mod ingress;
 mod mailbox;

@@ -65,7 +65,7 @@ pub fn listen(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketF
     Ok((socket.into(), file))
 }
 
-/// Fails as [`listen`] would on an unknown group or a path that is taken, but changes nothing.
+/// Fails as `listen` would on an unknown group or a path that is taken, but changes nothing.
 pub fn check(path: &Path, group: Option<&str>) -> Result<()> {
     group.map(group_id).transpose()?;
     let address = SockAddr::unix(path)
