@@ -76,7 +76,7 @@ pub const TEST: &[Need] = &[
 ];
 
 /// What the benchmarks on this machine's own kernel use besides.
-pub const BENCH: &[Need] = &[need("nft", &["nftables"])];
+pub const BENCH: &[Need] = &[need("nft", &["nftables"]), need("valgrind", &["valgrind"])];
 
 /// To unpack a kernel and boot it.
 pub const GUEST: &[Need] = &[

@@ -5,6 +5,7 @@ mod bulk;
 mod estimates;
 mod harness;
 mod idle;
+mod instructions;
 mod lab;
 mod model;
 mod paper;
@@ -42,6 +43,8 @@ enum Benchmark {
     Bulk(Scale),
     /// The errors of rate and delay, and CPU time
     Precision(Scale),
+    /// The worker's instructions for a frame, under callgrind
+    Instructions,
     /// DBetaRED after an idle spell, with and without `idle_hold`
     Idle(Scale),
     /// How well improved ARED estimates the flows and the round trip
@@ -65,6 +68,7 @@ fn main() -> Result<()> {
         Benchmark::Speed(args) => speed::run(args),
         Benchmark::Bulk(scale) => bulk::run(scale),
         Benchmark::Precision(scale) => precision::run(scale),
+        Benchmark::Instructions => instructions::run(),
         Benchmark::Idle(scale) => idle::run(scale),
         Benchmark::Estimates(scale) => estimates::run(scale),
         Benchmark::Lab(scale) => lab::run(scale),

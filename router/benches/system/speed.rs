@@ -168,10 +168,7 @@ fn take_turn(contender: Contender, frames: Frames, search: bool) -> Result<Turn>
             } else {
                 "fq"
             };
-            let port = format!(
-                "rate = '100gbit'\nlimit = 1000\nscheduler = '{scheduler}'\n\
-                 aqm = {{ kind = 'dbetared', target = 250 }}"
-            );
+            let port = path::fast_port(scheduler);
             let weir = _weir.insert(path::start_weir(&dumbbell, "", &port)?);
             workers = Task::named(format!("/proc/{}/task", weir.id()), "weir-worker")?;
         }

@@ -16,15 +16,27 @@ use crate::harness::WEIR;
 pub const GENERATOR_CPU: usize = 0;
 pub const ROUTER_CPU: usize = 1;
 
-/// Starts weir on the router's CPU, with these lines for `[dataplane]` and for `wan0`.
-pub fn start_weir(dumbbell: &Dumbbell, dataplane: &str, wan0: &str) -> Result<Weir> {
-    let config = format!(
+/// A config for the router's CPU, with these lines for `[dataplane]` and for `wan0`.
+pub fn config(dataplane: &str, wan0: &str) -> String {
+    format!(
         "[dataplane]\ncpus = [{ROUTER_CPU}]\n{dataplane}\n\
          [[port]]\ninterface = 'lan0'\n[[port]]\ninterface = 'wan0'\n{wan0}"
-    );
+    )
+}
+
+/// The lines for a port under DBetaRED whose rate no core reaches.
+pub fn fast_port(scheduler: &str) -> String {
+    format!(
+        "rate = '100gbit'\nlimit = 1000\nscheduler = '{scheduler}'\n\
+         aqm = {{ kind = 'dbetared', target = 250 }}"
+    )
+}
+
+/// Starts weir on such a [`config`], from a thread on the generator's CPU.
+pub fn start_weir(dumbbell: &Dumbbell, dataplane: &str, wan0: &str) -> Result<Weir> {
     // It takes its affinity from this thread, and refuses a CPU outside that.
     prepare_thread(ROUTER_CPU)?;
-    let weir = Weir::start(Path::new(WEIR), &dumbbell.router, &config);
+    let weir = Weir::start(Path::new(WEIR), &dumbbell.router, &config(dataplane, wan0));
     prepare_thread(GENERATOR_CPU)?;
     weir
 }

@@ -131,7 +131,11 @@ pub fn machine() -> Machine {
         cpu: model
             .map_or(std::env::consts::ARCH, |(_, name)| name.trim())
             .into(),
-        cpus: std::thread::available_parallelism().map_or(1, usize::from),
+        // Not those that this thread may use, which may be pinned.
+        cpus: nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN)
+            .ok()
+            .flatten()
+            .map_or(1, |cpus| cpus as usize),
     }
 }
 
