@@ -4,6 +4,7 @@
 //! [`testbed`] out of [`topology`], loads it with [`traffic`], and measures the queue through the
 //! control socket and the packets through [`meter`]. What comes out is [`results`].
 
+pub mod awake;
 pub mod interrupt;
 pub mod meter;
 pub mod report;

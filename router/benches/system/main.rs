@@ -63,6 +63,7 @@ enum Benchmark {
 fn main() -> Result<()> {
     let benchmark = Cli::parse().benchmark;
     weir_router::lab::topology::require_root()?;
+    let _awake = weir_router::lab::awake::Awake::request();
     match benchmark.unwrap_or(Benchmark::Paper(Scale::FULL)) {
         Benchmark::Paper(scale) => paper::run(scale),
         Benchmark::Speed(args) => speed::run(args),

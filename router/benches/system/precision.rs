@@ -32,15 +32,17 @@ pub fn run(scale: Scale) -> Result<()> {
     prepare_thread(path::GENERATOR_CPU)?;
     let window = Duration::from_secs(10).mul_f64(scale.time_scale);
     let row = |(rate, length): (Rate, usize)| {
+        let (error, stall) = rate_error(rate, length, window)?;
         Ok([
             rate.to_string(),
-            format!("{:+.3}%", 100.0 * rate_error(rate, length, window)?),
+            format!("{:+.3}%", 100.0 * error),
+            format!("{stall:.0}"),
         ])
     };
     let rows = RATES.into_iter().map(row).collect::<Result<Vec<_>>>()?;
     harness::table(
         "Rate under twice its load, counted at the receiver",
-        ["Rate", "Error"],
+        ["Rate", "Error", "Longest stall, ms"],
         rows,
     )?;
 
@@ -62,9 +64,10 @@ pub fn run(scale: Scale) -> Result<()> {
     )
 }
 
-fn rate_error(rate: Rate, length: usize, window: Duration) -> Result<f64> {
+/// The relative error, and the worker's longest stall in milliseconds.
+fn rate_error(rate: Rate, length: usize, window: Duration) -> Result<(f64, f64)> {
     let dumbbell = path::counting_dumbbell()?;
-    let _weir = path::start_weir(
+    let weir = path::start_weir(
         &dumbbell,
         "",
         &format!("rate = '{rate}'\naqm.kind = 'droptail'"),
@@ -82,7 +85,8 @@ fn rate_error(rate: Rate, length: usize, window: Duration) -> Result<f64> {
             sleep(window);
             let after = Received::read(&dumbbell)?;
             let bits = 8.0 * (after.bytes - before.bytes) as f64;
-            Ok(bits / (after.at - before.at).as_secs_f64() / rate.0 as f64 - 1.0)
+            let error = bits / (after.at - before.at).as_secs_f64() / rate.0 as f64 - 1.0;
+            Ok((error, weir.client()?.stats()?.workers[0].longest_stall_ms))
         },
     )
 }

@@ -11,6 +11,7 @@ use std::thread;
 use anyhow::{Result, bail};
 use weir_core::units::Nanos;
 
+use super::awake::Awake;
 use super::interrupt::Interrupt;
 use super::meter::{Meter, Taps};
 use super::results::{Health, Metrics, Row};
@@ -50,6 +51,7 @@ pub fn run(
     interrupt: &Interrupt,
     watch: &mut dyn FnMut(&Row) -> Result<()>,
 ) -> Result<Measured> {
+    let _awake = Awake::request();
     let mut testbed = Testbed::new(binary, setup)?;
     let measured = measure(&testbed, setup, interrupt, watch);
     if let (Err(_), Some(status)) = (&measured, testbed.weir.status()) {
