@@ -11,15 +11,7 @@ const SHAPED: &str = "rate = '20mbit'";
 
 /// The packets that the kernel itself has forwarded, IPv4 and IPv6 together.
 pub fn forwarded_by_kernel(router: &Namespace) -> u64 {
-    let counters =
-        router.run("nstat --ignore --noupdate --zeros IpForwDatagrams Ip6OutForwDatagrams");
-    let counters = counters.unwrap();
-    let values = counters.lines().filter(|line| line.starts_with("Ip"));
-    let values: Vec<u64> = values
-        .map(|line| line.split_whitespace().nth(1).unwrap().parse().unwrap())
-        .collect();
-    assert_eq!(values.len(), 2, "{counters}");
-    values.iter().sum()
+    support::counters(router, ["IpForwDatagrams", "Ip6OutForwDatagrams"])
 }
 
 fn is_shaped_on_both_families(rig: &Rig) {

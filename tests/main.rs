@@ -7,6 +7,7 @@ mod faults;
 mod forwarding;
 mod guest;
 mod install;
+mod kinds;
 mod lab;
 mod lifecycle;
 mod metrics;

@@ -40,6 +40,18 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     assert!(held.is_some(), "gave up waiting until {what}");
 }
 
+/// The sum of some of a namespace's IP counters, by their names in `nstat`.
+#[track_caller]
+pub fn counters<const N: usize>(namespace: &Namespace, names: [&str; N]) -> u64 {
+    let line = format!("nstat --ignore --noupdate --zeros {}", names.join(" "));
+    let table = namespace.run(&line).unwrap();
+    let value = |name| {
+        let mut from_name = table.split_whitespace().skip_while(|word| *word != name);
+        from_name.nth(1).expect(&table).parse::<u64>().unwrap()
+    };
+    names.into_iter().map(value).sum()
+}
+
 /// Each namespace test runs a router and traffic, and more of them at once would starve each other.
 const SEATS: usize = 2;
 static SEATS_TAKEN: Mutex<usize> = Mutex::new(0);

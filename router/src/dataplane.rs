@@ -215,8 +215,22 @@ pub fn prepare_thread(cpu: usize) -> nix::Result<()> {
     sched_setaffinity(Pid::from_raw(0), &cpus)
 }
 
-#[cfg(all(test, debug_assertions))]
+#[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[test]
+    fn an_order_to_a_worker_that_panicked_fails() {
+        let worker = Handle {
+            cpu: 3,
+            mailbox: Arc::new(Mailbox::new().unwrap()),
+            thread: thread::spawn(|| std::panic::resume_unwind(Box::new(()))),
+        };
+        let error = worker.call(Order::Stop).err().unwrap();
+        assert_eq!(error.to_string(), "the worker on CPU 3 panicked");
+    }
+
+    #[cfg(debug_assertions)]
     #[test]
     fn the_allocator_counts_what_a_worker_would_allocate() {
         assert_no_alloc::assert_no_alloc(|| std::hint::black_box(Box::new(1)));
