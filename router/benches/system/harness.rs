@@ -44,8 +44,6 @@ pub struct Scale {
 }
 
 impl Scale {
-    pub const FULL: Self = Self { time_scale: 1.0 };
-
     /// Runs a scenario through `weir lab run`, into the [`folder`] of this name.
     pub fn run(self, name: &str, scenario: &str) -> Result<Results> {
         let out = folder(name)?;

@@ -20,11 +20,14 @@ use clap::{Parser, Subcommand};
 
 use harness::Scale;
 
+/// `paper` is first, because the others pin this thread, and the lab would inherit that.
+const HEADLINES: [&str; 3] = ["paper", "bulk", "speed"];
+
 /// Measure weir in network namespaces
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]
 struct Cli {
-    /// With none, `paper` runs
+    /// With none, `paper`, `bulk` and `speed` run
     #[command(subcommand)]
     benchmark: Option<Benchmark>,
 
@@ -64,7 +67,17 @@ fn main() -> Result<()> {
     let benchmark = Cli::parse().benchmark;
     weir_router::lab::topology::require_root()?;
     let _awake = weir_router::lab::awake::Awake::request();
-    match benchmark.unwrap_or(Benchmark::Paper(Scale::FULL)) {
+    match benchmark {
+        Some(benchmark) => run(benchmark),
+        None => HEADLINES
+            .into_iter()
+            .filter_map(|name| Cli::parse_from(["bench", name]).benchmark)
+            .try_for_each(run),
+    }
+}
+
+fn run(benchmark: Benchmark) -> Result<()> {
+    match benchmark {
         Benchmark::Paper(scale) => paper::run(scale),
         Benchmark::Speed(args) => speed::run(args),
         Benchmark::Bulk(scale) => bulk::run(scale),

@@ -9,8 +9,8 @@ use crate::host::finding::{Finding, Severity};
 use crate::host::link::Interface;
 use crate::host::{cpus, privileges};
 
-/// The first kernel with XDP links, which detach when their process dies.
-const OLDEST_POSSIBLE: (u32, u32) = (5, 9);
+/// The first kernel whose XDP programs may take frames of several buffers, as ours declares.
+const OLDEST_POSSIBLE: (u32, u32) = (5, 18);
 const OLDEST_TESTED: (u32, u32) = (6, 1);
 const UPGRADE: &str = "install a newer one, as `apt install linux-image-generic` does";
 
