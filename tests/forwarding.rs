@@ -232,3 +232,20 @@ fn a_full_queue_on_one_port_leaves_frames_for_the_others() {
     let pool = rig.stats().pool;
     assert_eq!(pool.free + pool.in_rings + pool.held, pool.total);
 }
+
+#[test]
+fn a_bridge_counts_a_frame_that_the_next_link_cannot_carry() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = Dumbbell::bridged("").unwrap();
+    dumbbell.sender.ip("link set eth0 mtu 1600").unwrap();
+    dumbbell.router.ip("link set lan0 mtu 1600").unwrap();
+    let rig = Rig::on(dumbbell, &format!("mode = 'bridge'\n{}", ports("", SHAPED)));
+    let socket = rig
+        .sender
+        .enter(|| UdpSocket::bind("0.0.0.0:0"))
+        .unwrap()
+        .unwrap();
+    // A frame of 1523 bytes: one more than an MTU of 1500 allows with two tags.
+    socket.send_to(&[0; 1481], (rig.receiver.ipv4, 9)).unwrap();
+    support::wait_until("it is counted", || rig.port("wan0").drops["too_big"] == 1);
+}

@@ -5,6 +5,7 @@
 pub mod abi;
 pub mod cpu;
 pub mod program;
+mod retry;
 pub mod socket_options;
 pub mod umem;
 pub mod wait;

@@ -201,6 +201,15 @@ impl<F> Egress<F> {
         self.blocked = false;
     }
 
+    /// Makes room for `capacity` frames. It allocates.
+    ///
+    /// # Panics
+    /// If the port holds a frame.
+    pub fn resize(&mut self, capacity: usize) {
+        assert_eq!(self.held(), 0, "the port holds frames");
+        self.queue.slab = slab::Slab::new(capacity);
+    }
+
     /// The frames in the queue and the delay line.
     #[inline]
     pub fn held(&self) -> usize {

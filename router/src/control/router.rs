@@ -146,7 +146,7 @@ impl Router {
     /// Makes the UMEM and every socket anew. They all hang on the first one, so none can be kept.
     fn rebuild(&mut self) -> Result<()> {
         log::warn!("an interface has changed: rebuilding the sockets");
-        let queues = self.halt()?;
+        let mut queues = self.halt()?;
         self.rebuilds += 1;
         let sockets = loop {
             let opened = self.links.attach().and_then(|()| {
@@ -165,6 +165,9 @@ impl Router {
                 }
             }
         };
+        for queue in &mut queues {
+            queue.resize(self.pool.queues);
+        }
         self.launch(sockets, queues)
     }
 
@@ -218,7 +221,7 @@ impl Router {
 
     /// Refuses a config that [`Router::apply`] could not apply whole.
     pub fn check(&self, config: &Config) -> Result<()> {
-        self.pool.check(config, &self.shapes())
+        self.pool.check(&self.config, config, &self.shapes())
     }
 
     /// Applies a checked config, and returns the warnings that are new with it.
@@ -230,6 +233,11 @@ impl Router {
                 self.reconfigure(port, self.settled_mtu(port))?;
                 log::info!("{} has new settings", old.ports[port].interface);
             }
+        }
+        // The new settings may suit an MTU that the old ones did not.
+        let lags = |port: usize| self.links.ports[port].interface.mtu != self.settled_mtu(port);
+        if (0..self.ports.len()).any(lags) {
+            self.reconcile()?;
         }
         let known = old.warnings(|name| self.mtu(name));
         let mut warnings = self.config.warnings(|name| self.mtu(name));

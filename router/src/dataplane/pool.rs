@@ -170,11 +170,19 @@ impl PoolSize {
         memory_of(self.buffers() as u64)
     }
 
-    /// Refuses a config whose queues and delay lines this pool cannot hold.
-    pub fn check(self, config: &Config, interfaces: &[PortShape]) -> anyhow::Result<()> {
-        let needed = Demand::total(&Demand::of(config, interfaces)?, 1);
+    /// Refuses a change that needs more than this pool holds. One that needs no more than `running`
+    /// passes, since a larger MTU may have left the pool short already.
+    pub fn check(
+        self,
+        running: &Config,
+        changed: &Config,
+        interfaces: &[PortShape],
+    ) -> anyhow::Result<()> {
+        let need =
+            |config| Demand::of(config, interfaces).map(|demands| Demand::total(&demands, 1));
+        let needed = need(changed)?;
         ensure!(
-            needed <= self.queues as u64,
+            needed <= need(running)?.max(self.queues as u64),
             "the queues and delay lines would need {needed} frames, and the pool has {}; ask for \
              less, or restart with dataplane.memory = \"{}\" or more",
             self.queues,
@@ -234,7 +242,7 @@ mod tests {
                 let pool = PoolSize::new(&start, &interfaces(mtu)).unwrap();
                 let more = [("rate", "4gbit"), ("delay", "100ms"), ("limit", doubled)];
                 let more = config(&[("delay", "100ms")], &more);
-                pool.check(&more, &interfaces(mtu)).unwrap();
+                pool.check(&start, &more, &interfaces(mtu)).unwrap();
                 let shares = pool.shares(&more, &interfaces(mtu)).unwrap();
                 assert!(shares.iter().sum::<usize>() <= pool.queues);
             }
@@ -242,11 +250,20 @@ mod tests {
     }
 
     #[test]
+    fn a_pool_that_a_larger_mtu_left_short_takes_a_change_that_needs_no_more() {
+        let limit = |packets| config(&[], &[("rate", "10mbit"), ("limit", packets)]);
+        let pool = PoolSize::new(&limit("10000"), &interfaces(1500)).unwrap();
+        let change = |packets| pool.check(&limit("10000"), &limit(packets), &interfaces(9000));
+        assert!(change("8000").is_ok() && change("10000").is_ok());
+        assert!(change("10001").is_err());
+    }
+
+    #[test]
     fn too_little_memory_and_too_large_a_change_are_refused() {
         let mut small = config(&[], &[("rate", "10mbit"), ("limit", "1000")]);
         let pool = PoolSize::new(&small, &interfaces(1500)).unwrap();
         let large = config(&[], &[("rate", "10mbit"), ("limit", "100000")]);
-        let error = pool.check(&large, &interfaces(1500)).unwrap_err();
+        let error = pool.check(&small, &large, &interfaces(1500)).unwrap_err();
         assert!(error.to_string().contains("dataplane.memory"), "{error}");
 
         small.dataplane.memory = Some(Bytes(1 << 20));

@@ -67,7 +67,7 @@ impl Port {
         let held = self.outlet.held + common.umem.count(&transit.frame);
         let loss = if !self.terms.up {
             Loss::LinkDown
-        } else if transit.size as usize > longest_frame(self.terms.mtu) {
+        } else if common.umem.length(&transit.frame) > longest_frame(self.terms.mtu) {
             Loss::TooBig
         } else if held > self.terms.share {
             Loss::NoFrames

@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use anyhow::Context;
+use nix::errno::Errno;
 use xsk_rs::FrameDesc;
 use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
 
@@ -47,7 +48,9 @@ impl Umem {
             .comp_queue_size(QueueSize::new(COMPLETION_RING as u32)?)
             .build()?;
         let count = NonZeroU32::new(frames.try_into()?).context("the frame pool is empty")?;
-        let (region, buffers) = xsk_rs::Umem::new(config, count, false)?;
+        // The last pool still counts against the limit on locked memory for a moment.
+        let open = || xsk_rs::Umem::new(config, count, false);
+        let (region, buffers) = super::retry::while_releasing(Errno::ENOBUFS, open)?;
         let links = Links((0..frames).map(|_| UnsafeCell::default()).collect());
         let links = Arc::new(links);
         Ok((

@@ -1,17 +1,14 @@
 //! AF_XDP sockets. Each is split into two halves, which different workers may own.
 
-use std::error::Error;
-use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 use xsk_rs::config::{BindFlags, LibxdpFlags, QueueSize, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
-use super::cpu;
 use super::umem::{Frame, FreeFrames, RECEIVE_RING, Umem};
+use super::{cpu, retry};
 
 /// The most buffers taken from a receive ring at once.
 pub const BATCH: usize = 64;
@@ -20,10 +17,6 @@ pub const TRANSMIT_RING: usize = 256;
 
 /// The most buffers that any kernel makes one frame of: the highest `CONFIG_MAX_SKB_FRAGS`, and one.
 const LONGEST_CHAIN: usize = 46;
-
-/// The kernel frees a closed socket's queue a little later, so a quick restart finds it busy.
-const BUSY_RETRIES: u32 = 500;
-const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 /// Lets one system call send a whole ring in copy mode, and not 32 frames. From Linux 6.17.
 const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
@@ -55,15 +48,13 @@ pub fn bind(
         .bind_flags(flags)
         .build();
     let name = interface.parse()?;
-    let mut retries = 0;
-    let (transmit, receive, rings) = loop {
-        // SAFETY: libxdp loads no program of its own, which is what the function asks.
-        match unsafe { xsk_rs::Socket::new(config, &umem.region, &name, queue) } {
-            Err(error) if is_busy(&error) && retries < BUSY_RETRIES => retries += 1,
-            Err(error) if is_busy(&error) => anyhow::bail!("another AF_XDP socket holds the queue"),
-            other => break other?,
+    // SAFETY: libxdp loads no program of its own, which is what the function asks.
+    let open = || unsafe { xsk_rs::Socket::new(config, &umem.region, &name, queue) };
+    let (transmit, receive, rings) = match retry::while_releasing(Errno::EBUSY, open) {
+        Err(error) if retry::is(&error, Errno::EBUSY) => {
+            anyhow::bail!("another AF_XDP socket holds the queue")
         }
-        std::thread::sleep(BUSY_PAUSE);
+        other => other?,
     };
     let Some((fill, completions)) = rings else {
         anyhow::bail!("the queue is bound twice");
@@ -90,13 +81,6 @@ pub fn bind(
         lent: 0,
     };
     Ok((receiver, transmitter))
-}
-
-fn is_busy(error: &dyn Error) -> bool {
-    let cause = error
-        .source()
-        .and_then(|cause| cause.downcast_ref::<io::Error>());
-    cause.and_then(io::Error::raw_os_error) == Some(libc::EBUSY)
 }
 
 fn set_option(socket: RawFd, option: libc::c_int, value: u32) -> nix::Result<()> {

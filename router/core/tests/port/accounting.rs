@@ -6,7 +6,8 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use strum::IntoEnumIterator;
-use weir_core::egress::DropReason;
+use weir_core::controller::Controller;
+use weir_core::egress::{DropReason, Egress, Link};
 use weir_core::settings::{Kind, LinkType, PortSettings, RateTrace, Scheduler};
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
@@ -128,4 +129,25 @@ proptest! {
         numbers.sort_unstable();
         prop_assert!(numbers.into_iter().eq(0..rig.offered));
     }
+}
+
+#[test]
+fn a_resized_port_holds_as_many_frames_as_it_was_given_room_for() {
+    struct Nowhere;
+
+    impl Link<u8> for Nowhere {
+        fn headers<'a>(&'a mut self, _: &'a mut u8) -> &'a mut [u8] {
+            &mut []
+        }
+        fn send(&mut self, _: u8) {}
+        fn discard(&mut self, _: u8, _: DropReason) {}
+    }
+
+    let (_, update) = Controller::new(&PortSettings::default(), 0).unwrap();
+    let mut egress = Egress::new(2, update, Nanos::ZERO);
+    egress.resize(5);
+    for frame in 0..9 {
+        egress.enqueue(frame, 100, Nanos::ZERO, &mut Nowhere);
+    }
+    assert_eq!(egress.held(), 5);
 }
