@@ -64,6 +64,11 @@ impl Variant for DBetaRed {
     }
 
     fn adapt(&mut self, seen: &Interval) {
+        // The paper's average never passes q_max, its buffer. Ours can while an inherited backlog
+        // drains, and one step on that would pin the virtual target where its gain is nearly zero.
+        if seen.average > self.thresholds.q_max {
+            return;
+        }
         let delta = self.mean() * (1.0 - self.mean()) * (self.target - seen.average);
         let gain = if delta > 0.0 {
             self.gain_below

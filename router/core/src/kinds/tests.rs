@@ -91,6 +91,16 @@ fn dbetared_follows_algorithm_3() {
 }
 
 #[test]
+fn dbetared_takes_no_step_on_a_backlog_beyond_its_curve() {
+    let mut adapter = Adapter::new(Kind::DBetaRed, |aqm| {
+        aqm.q_max = Some(crate::units::QueueSize::Packets(500.0));
+    });
+    assert_is(adapter.step(900.0).virtual_target, 250.0);
+    // δ = ½·½·(−200).
+    assert_is(adapter.step(450.0).virtual_target, 200.0);
+}
+
+#[test]
 fn ared_steers_to_the_middle_of_its_thresholds() {
     // The thresholds are 125 and 375, so the target range is 225 to 275.
     let mut adapter = Adapter::new(Kind::Ared, |_| {});
