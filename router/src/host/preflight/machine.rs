@@ -110,8 +110,8 @@ mod tests {
 
     #[test]
     fn an_old_kernel_is_refused_and_an_untested_one_is_named() {
-        assert_eq!(kernel((5, 4)).severity, Severity::Fatal);
-        assert_eq!(kernel((5, 15)).severity, Severity::Warning);
+        assert_eq!(kernel((5, 17)).severity, Severity::Fatal);
+        assert_eq!(kernel((5, 18)).severity, Severity::Warning);
         assert_eq!(kernel((6, 1)).severity, Severity::Fine);
     }
 
