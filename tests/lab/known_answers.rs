@@ -106,6 +106,24 @@ fn an_access_link_and_a_timed_change_each_bound_the_rate() {
 }
 
 #[test]
+fn a_repeated_change_gives_the_mean_of_its_rates() {
+    let Some(_turn) = support::root_alone() else {
+        return;
+    };
+    let run = run(
+        "",
+        "aqm = [{ kind = 'droptail' }]
+         traffic = [{ kind = 'udp', rate = '12mbit' }]
+         change = [
+             { at = '250ms', every = '500ms', set.rate = '2mbit' },
+             { at = '500ms', every = '500ms', set.rate = '10mbit' },
+         ]",
+    );
+    // Half the time at each rate, with 972 bytes in 1000: 5.83 Mbit/s.
+    assert_within(&run, "throughput_mbit", 5.0..=6.6);
+}
+
+#[test]
 fn a_short_transfer_takes_its_handshake_and_one_way() {
     let Some(_turn) = support::root_alone() else {
         return;

@@ -128,10 +128,11 @@ impl Scenario {
         folder: &Path,
         options: Options,
     ) -> Result<Self> {
-        let file: File = document.parse()?;
         let refuse = |fault: Fault| document.refuse(&fault.path, fault.message);
-        file.check().map_err(refuse)?;
         let mut table: toml::Table = document.parse()?;
+        File::check_format(&table).map_err(refuse)?;
+        let file: File = document.parse()?;
+        file.check().map_err(refuse)?;
         table.remove("sweep");
         let axes = Axis::all(&file.sweep, &table).map_err(refuse)?;
 

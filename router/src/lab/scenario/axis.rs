@@ -4,7 +4,7 @@ use toml::{Table, Value};
 use weir_core::settings::Kind;
 
 use super::Fault;
-use super::file::File;
+use super::file::{File, TrafficKind};
 use crate::text;
 
 /// Keys that describe the sweep as a whole.
@@ -22,10 +22,19 @@ pub struct Axis {
 impl Axis {
     /// The axes of `sweep`, whose keys may be quoted or dotted.
     pub(super) fn all(sweep: &Table, scenario: &Table) -> Result<Vec<Self>, Fault> {
-        leaves(sweep)
-            .into_iter()
-            .map(|(key, values)| Self::new(key, values, scenario))
-            .collect()
+        let mut axes: Vec<Self> = Vec::new();
+        for (key, values) in leaves(sweep) {
+            let axis = Self::new(key, values, scenario)?;
+            // The later would win, and the results would still be labelled with both.
+            let overlaps = |other: &&Self| axis.targets.iter().any(|target| other.sets(target));
+            if let Some(other) = axes.iter().find(overlaps) {
+                let (key, other) = (&axis.key, &other.key);
+                let message = format!("cannot sweep {key}: {other} sets the same key");
+                return Err(Fault::new(format!("sweep.{key}"), message));
+            }
+            axes.push(axis);
+        }
+        Ok(axes)
     }
 
     fn new(key: String, values: &Value, scenario: &Table) -> Result<Self, Fault> {
@@ -112,7 +121,7 @@ fn targets(key: &str, scenario: &Table) -> Result<Vec<String>, String> {
     let names: Vec<_> = entries
         .iter()
         .enumerate()
-        .map(|(index, entry)| name(entry, index))
+        .map(|(index, entry)| name(head, entry, index))
         .collect();
     let one = names.iter().enumerate().find_map(|(index, name)| {
         let key = [name, &(index + 1).to_string()]
@@ -142,11 +151,19 @@ fn targets(key: &str, scenario: &Table) -> Result<Vec<String>, String> {
     Ok(all)
 }
 
-fn name(entry: &Value, index: usize) -> String {
+/// What the results call an entry, or else its number.
+fn name(list: &str, entry: &Value, index: usize) -> String {
     let word = |key| entry.get(key)?.as_str().map(str::to_owned);
-    word("name")
-        .or_else(|| word("kind"))
-        .unwrap_or_else(|| (index + 1).to_string())
+    word("name").unwrap_or_else(|| match list {
+        "traffic" => traffic_kind(entry).default_name(index),
+        _ => word("kind").unwrap_or_else(|| (index + 1).to_string()),
+    })
+}
+
+fn traffic_kind(entry: &Value) -> TrafficKind {
+    let kind = entry.get("kind").cloned();
+    kind.and_then(|kind| kind.try_into().ok())
+        .unwrap_or_default()
 }
 
 fn takes(list: &str, entry: &Value, key: &str) -> bool {
@@ -158,12 +175,7 @@ fn takes(list: &str, entry: &Value, key: &str) -> bool {
             .parse::<Kind>()
             .ok()
             .is_none_or(|kind| kind.keys().contains(&key)),
-        ("traffic", _) => {
-            let kind = entry
-                .get("kind")
-                .and_then(|kind| kind.clone().try_into().ok());
-            super::setup::traffic_takes(kind.unwrap_or_default(), key)
-        }
+        ("traffic", _) => super::setup::traffic_takes(traffic_kind(entry), key),
         _ => true,
     }
 }

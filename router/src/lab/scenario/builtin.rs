@@ -26,6 +26,7 @@ const ALL: &[(&str, &str)] = scenarios![
     "rfc7928-bursts",
     "rfc7928-varying-congestion",
     "rfc7928-varying-capacity",
+    "rfc7928-flickering-capacity",
 ];
 
 pub fn names() -> impl Iterator<Item = &'static str> {

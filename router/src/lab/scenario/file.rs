@@ -12,7 +12,8 @@ const FORMAT: u32 = 1;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct File {
-    pub format: u32,
+    #[serde(rename = "format")]
+    _format: u32,
     pub name: Option<String>,
     pub description: String,
     pub duration: Option<Nanos>,
@@ -33,7 +34,7 @@ pub struct File {
 impl Default for File {
     fn default() -> Self {
         Self {
-            format: FORMAT,
+            _format: FORMAT,
             name: None,
             description: String::new(),
             duration: None,
@@ -54,28 +55,33 @@ impl Default for File {
 }
 
 impl File {
+    /// Comes before the keys are read, since another format's would be refused as unknown.
+    pub(super) fn check_format(table: &Table) -> Result<(), Fault> {
+        match table.get("format").and_then(toml::Value::as_integer) {
+            Some(format) if format != i64::from(FORMAT) => Err(Fault::new(
+                "format",
+                format!("this weir reads format {FORMAT}, not {format}"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Checks what no sweep can change.
     pub(super) fn check(&self) -> Result<(), Fault> {
-        let (path, message) = if self.format != FORMAT {
-            (
-                "format",
-                format!("this weir reads format {FORMAT}, not {}", self.format),
-            )
-        } else if self.repeats == 0 {
+        let (path, message) = if self.repeats == 0 {
             (
                 "repeats",
-                "repeats = 0 would run nothing; expected 1 or more".into(),
+                "repeats = 0 would run nothing; expected 1 or more",
             )
         } else if self.aqm.is_empty() {
             (
                 "aqm",
-                "there is no AQM to run; add an [[aqm]] with kind = \"dbetared\", for example"
-                    .into(),
+                "there is no AQM to run; add an [[aqm]] with kind = \"dbetared\", for example",
             )
         } else if self.traffic.is_empty() {
             (
                 "traffic",
-                "there is no traffic; add a [[traffic]] with flows = 10, for example".into(),
+                "there is no traffic; add a [[traffic]] with flows = 10, for example",
             )
         } else {
             return Ok(());
@@ -110,6 +116,7 @@ pub struct Traffic {
 #[serde(deny_unknown_fields, default)]
 pub struct TimedChange {
     pub at: Option<Nanos>,
+    pub every: Option<Nanos>,
     pub set: Table,
 }
 
@@ -121,6 +128,13 @@ pub enum TrafficKind {
     Tcp,
     Short,
     Udp,
+}
+
+impl TrafficKind {
+    /// What a group of this kind is called if it has no `name`.
+    pub fn default_name(self, index: usize) -> String {
+        format!("{self} {}", index + 1)
+    }
 }
 
 /// What makes the traffic.

@@ -2,6 +2,7 @@
 
 mod bottleneck;
 mod group;
+mod schedule;
 
 use std::ops::Range;
 use std::path::Path;
@@ -87,10 +88,10 @@ impl Setup {
             "packet_size": file.packet_size.0,
             "bottleneck": bottleneck.effective,
             "traffic": groups,
-            "change": bottleneck.changes,
+            "change": bottleneck.recorded_changes,
         });
         Ok(Self {
-            identity: json!([bottleneck.name, seed, settings, bottleneck.trace]),
+            identity: json!([bottleneck.name, seed, settings, bottleneck.traces]),
             settings,
             aqm: bottleneck.name,
             kind: bottleneck.kind,

@@ -152,6 +152,62 @@ fn the_fingerprint_follows_the_meaning_and_not_the_spelling() {
 }
 
 #[test]
+fn the_fingerprint_follows_a_trace_s_contents_and_not_its_folder() {
+    let fingerprint = |text: &str, trace: &str| {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("link.csv"), trace).unwrap();
+        let document = Document::new(text, "test.toml");
+        let scenario = Scenario::new(document, "test", folder.path(), Options::default());
+        scenario.unwrap().manifest.fingerprint
+    };
+    for text in [
+        BASE.replace("rate = \"10mbit\"", "rate_trace = 'link.csv'"),
+        format!("{BASE}[[change]]\nat = '1s'\nset.rate_trace = 'link.csv'"),
+    ] {
+        let [one, same, other] =
+            ["0,5mbit", "0,5mbit", "0,6mbit"].map(|trace| fingerprint(&text, trace));
+        assert!(one == same && one != other, "{text}");
+    }
+}
+
+#[test]
+fn the_aqm_always_counts_in_the_scenario_s_packets() {
+    // 12 ms of 10 Mbit/s is about 29 packets of 500 bytes, but only 10 of 1500.
+    let red = BASE.replace("\"dbetared\"", "'red'\nq_min = 15\nq_max = '12ms'");
+    let text = format!(
+        "packet_size = 500\n{red}[[change]]\nat = '1s'\nset = {{ aqm = 'default', 'aqm.kind' = 'ared' }}"
+    );
+    let setup = load(&text).unwrap().run(0).unwrap().setup;
+    for keys in [&setup.opening, &setup.changes[0].set] {
+        let size = ("aqm.packet_size".into(), "500".into());
+        assert!(keys.contains(&size), "{keys:?}");
+    }
+}
+
+#[test]
+fn the_default_aqm_is_called_so_whatever_its_kind() {
+    let scenario = load(&BASE.replace("droptail", "default")).unwrap();
+    assert_eq!(scenario.manifest.aqms, ["dbetared", "default"]);
+}
+
+#[test]
+fn the_capacity_flickers_as_in_the_rfc_s_second_experiment() {
+    let scenario = Scenario::builtin("rfc7928-flickering-capacity", Options::default()).unwrap();
+    let setup = scenario.run(0).unwrap().setup;
+    // The first of the 500 phases needs no change.
+    assert_eq!(setup.changes.len(), 499);
+    for (change, phase) in setup.changes.iter().zip(1..) {
+        let rate = ["100mbit", "10mbit"][phase as usize % 2];
+        assert_eq!(change.at, setup.warmup + Nanos::from_millis(100 * phase));
+        assert_eq!(change.set, [("rate".into(), rate.into())]);
+    }
+    assert_eq!(
+        setup.settings["change"][1],
+        serde_json::json!({ "at": "10.2s", "every": "200ms", "set": { "rate": "100mbit" } })
+    );
+}
+
+#[test]
 fn a_refusal_gives_the_file_the_line_and_the_cause() {
     let more = |lines: &str| format!("{BASE}{lines}");
     let hundred = format!("{:?}", (1..=100).collect::<Vec<_>>());
@@ -174,7 +230,37 @@ fn a_refusal_gives_the_file_the_line_and_the_cause() {
         (BASE.replace("droptail", "dbetared"), 7, "its own `name`"),
         (BASE.replace("= 4", "= 0"), 11, "nothing crosses"),
         (BASE.replace("= 4", "= 8001"), 11, "at most 8000"),
-        (format!("format = 2\n{BASE}"), 1, "reads format 1"),
+        (
+            format!("format = 2\nnovelty = 1\n{BASE}"),
+            1,
+            "reads format 1",
+        ),
+        (
+            BASE.replace("kind = \"droptail\"", "name = 'CoDel'"),
+            7,
+            "no `kind`",
+        ),
+        (more("access_rate = '1001gbit'"), 12, "to 1000gbit"),
+        (
+            more("[[change]]\nat = '1s'\nevery = 0\nset.limit = 9"),
+            14,
+            "at least 10ms",
+        ),
+        (
+            more("[[change]]\nat = '1s'\nevery = '10ms'\nset.limit = 9").replace("100s", "200s"),
+            14,
+            "at most 10000 changes",
+        ),
+        (
+            more("[sweep]\ntraffic.flows = [1, 2]\ntraffic.bulk.flows = [3]"),
+            14,
+            "traffic.flows sets the same key",
+        ),
+        (
+            more("[[traffic]]\nkind = 'tcp'\n[sweep]\n'traffic.tcp.flows' = [1]"),
+            15,
+            "did you mean `tcp 2`",
+        ),
         (format!("packet_size = 9000\n{BASE}"), 1, "128 to 1500"),
         (format!("rtt = '1min'\n{BASE}"), 1, "at most 4s"),
         (more("rate = '1mbit'"), 12, "has no `rate`"),

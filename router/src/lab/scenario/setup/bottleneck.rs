@@ -3,37 +3,38 @@
 
 use std::path::Path;
 
-use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 use weir_core::settings::{Kind, Limit, Resolved};
 use weir_core::units::{Nanos, QueueSize, Rate};
 
+use super::schedule;
 use crate::config::{self, ASSUMED_MTU, PortConfig, Refusal};
 use crate::lab::scenario::Fault;
-use crate::lab::scenario::file::File;
+use crate::lab::scenario::file::{File, TimedChange};
 use crate::lab::topology::Dumbbell;
 
 type Keys = Vec<(String, String)>;
 
 /// A live change of the bottleneck.
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct Change {
     pub at: Nanos,
-    #[serde(serialize_with = "as_map")]
     pub set: Keys,
-}
-
-fn as_map<S: Serializer>(keys: &Keys, out: S) -> Result<S::Ok, S::Error> {
-    out.collect_map(keys.iter().map(|(key, value)| (key, value)))
 }
 
 pub struct Bottleneck {
     pub name: String,
     pub kind: Kind,
     pub opening: Keys,
-    pub effective: toml::Table,
-    /// The contents of its rate trace, if it has one.
-    pub trace: Option<Vec<u8>>,
+    /// In order of time, with each turn of those that repeat.
     pub changes: Vec<Change>,
+    /// For the record: its keys at the start with every default, and each `[[change]]` once. A
+    /// trace has the scenario's name for it, since another machine may keep it elsewhere.
+    pub effective: toml::Table,
+    pub recorded_changes: Vec<Value>,
+    /// A digest of each rate trace that it plays.
+    pub traces: Vec<Vec<u8>>,
     pub peak_rate: Rate,
     pub peak_limit: QueueSize,
     pub warnings: Vec<String>,
@@ -54,56 +55,39 @@ impl Bottleneck {
             None if file.aqm[aqm].contains_key(key) => format!("aqm.{aqm}.{key}"),
             None => format!("bottleneck.{key}"),
         };
+        let defaults = [("packet_size", file.packet_size.0), ("seed", seed)];
         let (name, mut opening) = opening(file, aqm, folder)?;
         let blank = PortConfig::new(Dumbbell::BOTTLENECK);
-        let kind = kind_of(&step(&blank, &opening, place)?.1);
-        add_defaults(&mut opening, kind, file, seed);
-        let (mut port, resolved) = step(&blank, &opening, place)?;
+        let (mut port, resolved) = step(&blank, &mut opening, defaults, place)?;
+        let kind = kind_of(&resolved);
+        let name = name
+            .or_else(|| port.get("aqm.kind"))
+            .unwrap_or_else(|| "default".into());
         let mut effective = port
             .effective(ASSUMED_MTU)
             .map_err(|refusal| fault(&refusal, place))?;
         effective.retain(|key, _| !["interface", "delay"].contains(&key));
-        // Another machine may keep the same trace elsewhere.
-        let trace = port
-            .get("rate_trace")
-            .and_then(|path| std::fs::read(path).ok());
         if let Some(given) = file.bottleneck.get("rate_trace") {
             effective.insert("rate_trace".into(), given.clone());
         }
+        let mut traces = Vec::from_iter(trace_digest(&opening));
 
         let mut states = vec![resolved];
-        let mut changes = Vec::new();
-        let mut timed: Vec<_> = file.change.iter().enumerate().collect();
-        timed.sort_by_key(|(_, change)| change.at);
-        for (index, change) in timed {
+        let (mut changes, mut recorded_changes) = (Vec::new(), Vec::new());
+        for (at, index) in schedule::turns(&file.change, duration)? {
+            let change = &file.change[index];
             let place = |key: &str| format!("change.{index}.set.{key}");
-            let Some(at) = change.at.filter(|&at| at < duration) else {
-                let message = format!("a change needs `at`, a time before the end at {duration}");
-                return Err(Fault::new(format!("change.{index}.at"), message));
-            };
-            if change.set.is_empty() {
-                let message = "this changes nothing; add set = { rate = \"10mbit\" }, for example";
-                return Err(Fault::new(format!("change.{index}.set"), message));
-            }
             let mut set = port_keys(&change.set, folder, place)?;
-            let kind = kind_of(&step(&port, &set, place)?.1);
-            if states.last().is_some_and(|before| kind_of(before) != kind) {
-                let mut fresh = set.clone();
-                add_defaults(&mut fresh, kind, file, seed);
-                set.extend(
-                    fresh
-                        .split_off(set.len())
-                        .into_iter()
-                        .filter(|(key, _)| port.get(key).is_none()),
-                );
-            }
-            let (next, resolved) = step(&port, &set, place)?;
+            let (next, resolved) = step(&port, &mut set, defaults, place)?;
             port = next;
             states.push(resolved);
+            if change.at == Some(at) {
+                recorded_changes.push(record(change, &set, &scale));
+                traces.extend(trace_digest(&set));
+            }
             changes.push(Change { at: scale(at), set });
         }
 
-        let name = name.unwrap_or_else(|| kind.to_string());
         let warnings = states.iter().flat_map(|state| &state.warnings);
         Ok(Self {
             warnings: warnings
@@ -112,9 +96,10 @@ impl Bottleneck {
             name,
             kind,
             opening,
-            effective,
-            trace,
             changes,
+            effective,
+            recorded_changes,
+            traces,
             peak_rate: states
                 .iter()
                 .filter_map(|state| state.peak_rate)
@@ -123,6 +108,26 @@ impl Bottleneck {
             peak_limit: peak_limit(&states),
         })
     }
+}
+
+/// A `[[change]]` whose keys came to `set`, as the results show it.
+fn record(change: &TimedChange, set: &Keys, scale: impl Fn(Nanos) -> Nanos) -> Value {
+    let mut record = json!({
+        "at": change.at.map(&scale),
+        "set": Value::from_iter(set.iter().cloned()),
+    });
+    if let Some(given) = change.set.get("rate_trace") {
+        record["set"]["rate_trace"] = json!(given);
+    }
+    if let Some(every) = change.every {
+        record["every"] = json!(scale(every));
+    }
+    record
+}
+
+fn trace_digest(keys: &Keys) -> Option<Vec<u8>> {
+    let (_, path) = keys.iter().find(|(key, _)| key == "rate_trace")?;
+    Some(Sha256::digest(std::fs::read(path).ok()?).to_vec())
 }
 
 /// The AQM's name, if it has one, and the keys of the bottleneck and the AQM together.
@@ -144,6 +149,13 @@ fn opening(file: &File, index: usize, folder: &Path) -> Result<(Option<String>, 
         return Err(Fault::new(
             "bottleneck",
             "the bottleneck has no rate; add rate = \"50mbit\" under [bottleneck], for example",
+        ));
+    }
+    // A later weir may have another default, and the scenario must still mean the same.
+    if !file.aqm[index].contains_key("kind") {
+        return Err(Fault::new(
+            format!("aqm.{index}"),
+            "this AQM has no `kind`; add kind = \"codel\", for example, or \"default\" for weir's own choice",
         ));
     }
     let mut name = None;
@@ -171,40 +183,42 @@ fn port_keys(
             place(&key),
             "the lab makes its own interfaces; remove this key",
         )),
-        "rate_trace" => Ok((key, folder.join(value).to_string_lossy().into_owned())),
+        "rate_trace" => Ok((key, config::in_folder(folder, &value))),
         _ => Ok((key, value)),
     };
     config::changes(table).into_iter().map(check).collect()
 }
 
-/// The AQM counts in the scenario's packets and draws from the run's seed, unless told otherwise.
-fn add_defaults(keys: &mut Keys, kind: Kind, file: &File, seed: u64) {
-    for (word, value) in [("packet_size", file.packet_size.0), ("seed", seed)] {
-        let key = format!("aqm.{word}");
-        if kind.keys().contains(&word) && keys.iter().all(|(given, _)| *given != key) {
-            keys.push((key, value.to_string()));
-        }
-    }
-}
-
-/// The port after these changes.
+/// The port after these changes. Those of the AQM's `defaults` that its kind takes and it would
+/// lack are added to them.
 fn step(
     port: &PortConfig,
-    keys: &Keys,
+    keys: &mut Keys,
+    defaults: [(&str, u64); 2],
     place: impl Fn(&str) -> String,
 ) -> Result<(PortConfig, Resolved), Fault> {
-    let port = port
-        .with_changes(keys)
-        .map_err(|refusal| fault(&refusal, &place))?;
-    let resolved = port
-        .resolve(ASSUMED_MTU)
-        .map_err(|refusal| fault(&refusal, &place))?;
-    if resolved.peak_rate.is_none() {
+    let refuse = |refusal| fault(&refusal, &place);
+    let port = port.with_changes(keys).map_err(refuse)?;
+    if !port.is_shaped() {
         return Err(Fault::new(
             place("rate"),
             "the bottleneck must have a rate, such as \"50mbit\"",
         ));
     }
+    // Without the scenario's packet size, sound thresholds might not resolve.
+    let kind = match port.get("aqm.kind").and_then(|kind| kind.parse().ok()) {
+        Some(kind) => kind,
+        None => kind_of(&port.resolve(ASSUMED_MTU).map_err(refuse)?),
+    };
+    let lacking: Keys = defaults
+        .into_iter()
+        .filter(|(word, _)| kind.keys().contains(word))
+        .map(|(word, value)| (format!("aqm.{word}"), value.to_string()))
+        .filter(|(key, _)| port.get(key).is_none())
+        .collect();
+    let port = port.with_changes(&lacking).map_err(refuse)?;
+    keys.extend(lacking);
+    let resolved = port.resolve(ASSUMED_MTU).map_err(refuse)?;
     Ok((port, resolved))
 }
 

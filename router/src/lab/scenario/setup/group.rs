@@ -9,6 +9,7 @@ use crate::lab::scenario::file::{Arrivals, Direction, File, Generator, Traffic, 
 /// The meter forgets a packet after ten seconds, and the queue needs some of those.
 const LONGEST_RTT: Nanos = Nanos::from_secs(4);
 const SLOWEST: Rate = Rate(1000);
+const FASTEST: Rate = Rate::from_mbit(1_000_000);
 
 #[derive(Debug, Serialize)]
 pub struct Group {
@@ -87,6 +88,11 @@ fn require(
     })
 }
 
+fn require_rate(key: &'static str, rate: Rate) -> Result<(), Objection> {
+    let expected = format!("{SLOWEST} to {FASTEST}");
+    require((SLOWEST..=FASTEST).contains(&rate), key, rate, &expected)
+}
+
 impl Load {
     fn new(traffic: &Traffic, generator: Generator) -> Result<Self, Objection> {
         let kind = traffic.kind;
@@ -128,12 +134,7 @@ impl Load {
             TrafficKind::Tcp => Self::Tcp { congestion },
             TrafficKind::Udp => {
                 let rate = traffic.rate.ok_or_else(|| missing("rate", "10mbit"))?;
-                require(
-                    rate >= SLOWEST,
-                    "rate",
-                    rate,
-                    &format!("at least {SLOWEST}"),
-                )?;
+                require_rate("rate", rate)?;
                 Self::Udp { rate }
             }
             TrafficKind::Short => {
@@ -221,12 +222,7 @@ impl Group {
                 &format!("at most {LONGEST_RTT}"),
             )?;
             if let Some(rate) = access.access_rate {
-                require(
-                    rate >= SLOWEST,
-                    "access_rate",
-                    rate,
-                    &format!("at least {SLOWEST}"),
-                )?;
+                require_rate("access_rate", rate)?;
             }
             Load::new(traffic, file.generator)
         };
@@ -239,7 +235,7 @@ impl Group {
             name: traffic
                 .name
                 .clone()
-                .unwrap_or_else(|| format!("{} {}", traffic.kind, index + 1)),
+                .unwrap_or_else(|| traffic.kind.default_name(index)),
             load,
             flows: traffic.flows.unwrap_or(1),
             start: scale(start),
