@@ -1,8 +1,12 @@
 //! `weir lab up` and `weir lab down`.
 
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
+use nix::errno::Errno;
+use nix::sys::signal::killpg;
+use nix::unistd::Pid;
 use weir_router::lab::topology::{Namespace, Process, output};
 
 use super::{Experiment, namespaces_of};
@@ -23,16 +27,21 @@ fn the_printed_commands_work_and_down_touches_nothing_else() {
         return;
     };
     let in_use = Namespace::new("in-use").unwrap();
+    let another = Namespace::new("standing").unwrap();
+    let another_name = another.name().to_owned();
+    another.keep();
     let lookalike = Lookalike(format!("weir-0-{}-router", std::process::id()));
     output(Command::new("ip").args(["netns", "add", &lookalike.0])).unwrap();
 
     let experiment = Experiment::new("");
     let mut up = Process::spawn(
-        &mut experiment.lab("up smoke --aqm droptail"),
+        experiment.lab("up smoke --aqm droptail").process_group(0),
         experiment.path("log"),
     )
     .unwrap();
     assert!(up.wait(PATIENCE).unwrap().success(), "{}", up.log());
+    // What a terminal would signal.
+    let foreground = killpg(Pid::from_raw(up.id().cast_signed()), None);
     let guide = up.log();
     let follow = |part: &str| {
         let line = guide
@@ -50,7 +59,12 @@ fn the_printed_commands_work_and_down_touches_nothing_else() {
     let answers = [" ping ", " stats ", " set ", " stats "].map(follow);
     let standing = namespaces_of(up.id());
     let removed = follow(" lab down").unwrap();
+    let [ours, lookalikes] = [std::process::id(), 0]
+        .map(|lab| output(&mut experiment.lab(&format!("down {lab}"))).unwrap());
 
+    assert_eq!(foreground, Err(Errno::ESRCH));
+    assert_eq!(ours, format!("removed {another_name}\n"));
+    assert_eq!(lookalikes, "nothing to remove\n");
     let [ping, before, _, after] = answers.map(Result::unwrap);
     let least_ms: f64 = ping
         .rsplit(" = ")
@@ -77,4 +91,16 @@ fn the_printed_commands_work_and_down_touches_nothing_else() {
             "{name} is gone"
         );
     }
+}
+
+#[test]
+fn down_without_a_number_removes_every_lab() {
+    let Some(_turn) = support::root() else { return };
+    // Under a /run of its own, it cannot see a developer's labs.
+    let script = r#"mount -t tmpfs tmpfs /run || exit
+        "$0" lab up; "$0" lab up; "$0" lab down; echo "left: [$(ip netns)]""#;
+    let said = output(Command::new("unshare").args(["--mount", "sh", "-c", script, support::WEIR]));
+    let said = said.unwrap();
+    assert_eq!(said.matches("removed weir-").count(), 6, "{said}");
+    assert!(said.ends_with("left: []\n"), "{said}");
 }

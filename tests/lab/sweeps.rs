@@ -49,10 +49,7 @@ fn router_after(finished: usize, lab: &Process) -> Pid {
 
 #[test]
 fn a_killed_sweep_resumes_and_down_removes_what_it_left() {
-    // Alone, since `down` would also remove what another test has left standing.
-    let Some(_turn) = support::root_alone() else {
-        return;
-    };
+    let Some(_turn) = support::root() else { return };
     let experiment = Experiment::new(FOUR_RUNS);
     let mut lab = experiment.start();
     let router = router_after(2, &lab);
@@ -62,7 +59,7 @@ fn a_killed_sweep_resumes_and_down_removes_what_it_left() {
     let before = finished();
 
     assert_eq!(namespaces_of(lab.id()).len(), 3);
-    output(&mut experiment.lab("down")).unwrap();
+    output(&mut experiment.lab(&format!("down {}", lab.id()))).unwrap();
     assert_eq!(namespaces_of(lab.id()), [""; 0]);
     assert!(
         fs::read_link(format!("/proc/{router}/exe")).is_err(),
@@ -81,10 +78,8 @@ fn ctrl_c_cleans_up_and_keeps_the_finished_runs() {
     let Some(_turn) = support::root() else { return };
     let experiment = Experiment::new(FOUR_RUNS);
     let mut lab = experiment.start();
-    let router = router_after(1, &lab);
-    // A terminal signals both.
+    router_after(1, &lab);
     lab.signal(Signal::SIGINT).unwrap();
-    let _ = kill(router, Signal::SIGINT);
     assert_eq!(lab.wait(PATIENCE).unwrap().code(), Some(1));
     assert!(
         lab.log().contains("the same command resumes"),
@@ -109,7 +104,7 @@ fn a_failed_run_is_reported_and_the_sweep_goes_on() {
     let statuses: Vec<_> = runs.iter().map(|run| &run["status"]).collect();
     assert_eq!(statuses, ["ok", "failed", "ok", "ok"]);
     assert!(
-        runs[1]["error"].as_str().unwrap().contains("the router"),
+        runs[1]["error"].as_str().unwrap().contains("the router ended"),
         "{}",
         runs[1]["error"]
     );

@@ -39,7 +39,7 @@ pub fn run(args: Args) -> Result<()> {
         Command::Run(args) => run::run(args),
         Command::Report(args) => report::run(args),
         Command::Up(args) => standing::up(args),
-        Command::Down(standing::Down) => standing::down(),
+        Command::Down(args) => standing::down(args),
     }
 }
 

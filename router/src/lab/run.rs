@@ -7,6 +7,7 @@ mod settling;
 
 use std::path::Path;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use weir_core::units::Nanos;
@@ -27,6 +28,8 @@ const MOST_ROWS: u64 = 5000;
 const SHORTEST_ROW: Nanos = Nanos::from_millis(100);
 /// The taps are emptied this often, in doses too small to hold up the generator.
 const TAP_INTERVAL: Nanos = Nanos::from_millis(20);
+/// A router that dies closes its socket a little before its status can be had.
+const TIME_TO_EXIT: Duration = Duration::from_secs(2);
 
 /// What a run found.
 #[derive(Debug)]
@@ -54,7 +57,10 @@ pub fn run(
     let _awake = Awake::request();
     let mut testbed = Testbed::new(binary, setup)?;
     let measured = measure(&testbed, setup, interrupt, watch);
-    if let (Err(_), Some(status)) = (&measured, testbed.weir.status()) {
+    if measured.is_err()
+        && interrupt.check().is_ok()
+        && let Ok(status) = testbed.weir.wait(TIME_TO_EXIT)
+    {
         bail!(
             "the router ended during the run ({status}): {}",
             testbed.weir.log().trim()

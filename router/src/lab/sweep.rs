@@ -122,7 +122,7 @@ pub fn complete(
                     (Some(measured.metrics), measured.health, measured.series);
             }
             Err(error) => {
-                // Ctrl-C reaches the router too, which is no failure of the run.
+                // An interruption is no failure of the run.
                 interrupt.check().inspect_err(|_| bar.finish_and_clear())?;
                 (record.status, record.error) = (Status::Failed, Some(format!("{error:#}")));
             }

@@ -6,6 +6,7 @@
 mod network;
 
 use std::fmt::Write;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -49,7 +50,12 @@ impl Testbed {
                 shaped_ports.push(port.clone());
             }
         }
-        let weir = Weir::start(binary, &dumbbell.router, &config)?;
+        // A router that is left standing must not hear the terminal: Ctrl-C would end it, and a
+        // hang-up would make it reload this plain queue.
+        let mut launcher = dumbbell.router.command(binary);
+        launcher.process_group(0);
+        let mut weir = Weir::spawn(binary, launcher, &dumbbell.router, &config)?;
+        weir.wait_until_ready()?;
         Ok(Self {
             weir,
             network,

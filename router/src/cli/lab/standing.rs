@@ -30,8 +30,11 @@ pub struct Up {
 ///
 /// Labs that are still running, and namespaces that the lab did not make, are left alone.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  sudo weir lab down")]
-pub struct Down;
+#[command(after_help = "Examples:\n  sudo weir lab down\n  sudo weir lab down 4711")]
+pub struct Down {
+    /// Only this lab: the first number in the names of its namespaces [default: all]
+    lab: Option<u32>,
+}
 
 pub fn up(args: Up) -> Result<()> {
     let scenario = Scenario::find(&args.scenario, Options::default())?;
@@ -90,6 +93,7 @@ fn guide(testbed: &Testbed, setup: &Setup) -> String {
             .all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
     });
     let weir = weir.as_deref().unwrap_or("weir");
+    let lab = std::process::id();
     format!(
         "These namespaces are up:
 {senders}  {router}: weir, with {kind} on {port}, towards the receiver
@@ -106,14 +110,14 @@ Watch the queue, and change it:
   sudo {weir} set --socket {socket} {port} aqm.kind=codel
 
 Remove it all:
-  sudo {weir} lab down
+  sudo {weir} lab down {lab}
 "
     )
 }
 
-pub fn down() -> Result<()> {
+pub fn down(args: Down) -> Result<()> {
     topology::require_root()?;
-    let removed = topology::remove_unclaimed()?;
+    let removed = topology::remove_unclaimed(args.lab)?;
     let mut out = io::stdout().lock();
     if removed.is_empty() {
         writeln!(out, "nothing to remove")?;

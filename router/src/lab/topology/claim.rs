@@ -43,8 +43,14 @@ pub(super) fn claim(name: &str) -> Result<File> {
     locked().with_context(|| format!("cannot make {}", folder(name).display()))
 }
 
-/// Removes our namespaces that no living process claims, and returns their names.
-pub fn remove_unclaimed() -> Result<Vec<String>> {
+/// How the names of one process's namespaces begin.
+pub(super) fn prefix(maker: u32) -> String {
+    format!("weir-{maker}-")
+}
+
+/// Removes our namespaces that no living process claims, and returns their names. With a `maker`,
+/// only those that the process of that id made.
+pub fn remove_unclaimed(maker: Option<u32>) -> Result<Vec<String>> {
     let root = match File::open(ROOT) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
         root => root?,
@@ -59,6 +65,7 @@ pub fn remove_unclaimed() -> Result<Vec<String>> {
             names.push(entry.file_name().to_string_lossy().into_owned());
         }
     }
+    names.retain(|name| maker.is_none_or(|maker| name.starts_with(&prefix(maker))));
     names.sort();
     // No router may lose its interfaces while it runs.
     names.iter().for_each(|name| end_processes(name));

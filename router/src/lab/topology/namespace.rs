@@ -36,7 +36,7 @@ impl Namespace {
     pub fn new(role: &str) -> Result<Self> {
         require_root()?;
         let name = loop {
-            let name = format!("weir-{}-{}-{role}", std::process::id(), serial());
+            let name = format!("{}{}-{role}", claim::prefix(std::process::id()), serial());
             if !claim::folder(&name).exists() && !claim::mount_point(&name).exists() {
                 break name;
             }
