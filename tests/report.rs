@@ -131,8 +131,8 @@ fn the_ranking_comes_first_and_every_plot_is_a_file() {
     let order = [
         "Not run yet, or in another shard: 1 of 7 runs",
         ">Ranking</h2>",
-        "dbetared</th><td>1.0</td>",
-        "4.75",
+        // Its queue is the best, and the drop rates are level.
+        "dbetared</th><td>1.0</td><td class=\"best\">250</td><td class=\"\">4.75",
         // Second in queue and in delay, and level in the other three.
         "droptail</th><td>1.4</td>",
         ">Queue against time</h2>",

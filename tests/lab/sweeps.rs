@@ -104,11 +104,16 @@ fn a_failed_run_is_reported_and_the_sweep_goes_on() {
     let statuses: Vec<_> = runs.iter().map(|run| &run["status"]).collect();
     assert_eq!(statuses, ["ok", "failed", "ok", "ok"]);
     assert!(
-        runs[1]["error"].as_str().unwrap().contains("the router ended"),
+        runs[1]["error"]
+            .as_str()
+            .unwrap()
+            .contains("the router ended"),
         "{}",
         runs[1]["error"]
     );
 
+    // The failure is none of the second half's.
+    output(&mut experiment.lab("run test.toml --out out --shard 2/2")).unwrap();
     assert_all_four(&experiment.run());
 }
 
@@ -149,7 +154,8 @@ fn a_folder_takes_more_repeats_but_no_other_scenario() {
         traffic = [{ kind = 'udp', rate = '1mbit' }]";
     let experiment = Experiment::new(scenario);
     let first = experiment.run();
-    output(&mut experiment.lab("run test.toml --out out --repeats 2")).unwrap();
+    output(&mut experiment.lab("run out/scenario.toml --out out --repeats 2")).unwrap();
+    assert!(experiment.read("out/report.html").contains("<h1>test</h1>"));
     let runs = experiment.runs("out");
     assert_eq!(
         (runs.len(), &runs[0], &runs[1]["seed"]),

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use weir_router::lab::results::Results;
 
-use crate::harness::{self, PAPER_LINK, Scale, WEIR};
+use crate::harness::{self, PAPER_LINK, Scale, Spread, WEIR};
 
 /// Amigó et al., Eq. 49 and 50.
 const NETWORK: &str = "--flows 1850 --rate 2568mbit --rtt 12ms --packet-size 1000 --buffer 2000 \
@@ -113,8 +113,7 @@ fn speed(folder: &Path) -> Result<()> {
                 weir(folder, &line)?;
                 seconds.push(start.elapsed().as_secs_f64());
             }
-            seconds.sort_by(f64::total_cmp);
-            Ok(format!("{:.2}", seconds[TIMINGS / 2]))
+            Ok(format!("{:.2}", Spread::of(seconds).median))
         };
         rows.push([
             name.to_owned(),
@@ -199,10 +198,10 @@ impl Case {
             .next()
             .context("the run failed")?;
         let measured = metrics.mean_queue_packets;
-        let doubt = if run.health.warnings.is_empty() {
-            ""
-        } else {
+        let doubt = if run.is_doubtful() {
             " (the lab warned)"
+        } else {
+            ""
         };
         Ok([
             (*name).to_owned(),

@@ -1,4 +1,4 @@
-//! What the lab measured, as it is written to disk. `docs/lab.md` describes each field.
+//! What the lab measured, as it is written to disk. `docs/lab.md` describes the files.
 
 mod cell;
 mod folder;
@@ -79,15 +79,26 @@ pub struct Run {
 }
 
 impl Run {
+    /// Whether it has either of the marks that say that the machine did not keep up.
+    pub fn is_doubtful(&self) -> bool {
+        self.health.stalled || self.health.generator_fell_short
+    }
+
+    /// Its AQM and its point of the sweep, in words.
+    pub fn label(&self) -> String {
+        if self.point.is_empty() {
+            self.aqm.clone()
+        } else {
+            format!("{}, {}", self.aqm, describe_point(&self.point))
+        }
+    }
+
     /// Which run this is, in words.
     pub fn title(&self) -> String {
-        let point = (!self.point.is_empty()).then(|| describe_point(&self.point));
-        let repeat = (self.repeat > 0).then(|| format!("repeat {}", self.repeat + 1));
-        let parts: Vec<_> = [Some(self.aqm.clone()), point, repeat]
-            .into_iter()
-            .flatten()
-            .collect();
-        parts.join(", ")
+        match self.repeat {
+            0 => self.label(),
+            repeat => format!("{}, repeat {}", self.label(), repeat + 1),
+        }
     }
 }
 

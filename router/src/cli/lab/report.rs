@@ -1,18 +1,17 @@
 //! `weir lab report`
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
 use crate::lab::report;
-use crate::lab::results::{Folder, Results};
+use crate::lab::results::{Folder, Results, Run};
 use crate::text;
 
 const EXAMPLES: &str = "\
 Examples:
-  weir lab report results
+  sudo weir lab report results
   weir lab report part1 part2 part3 --out merged";
 
 /// Write the summaries and the report again, or merge the shards of a sweep
@@ -43,13 +42,12 @@ pub fn run(args: Args) -> Result<()> {
             folder.add(run, &run.series()?)?;
         }
     }
-    if !out.join("scenario.toml").exists()
-        && let Some(text) = args
-            .folders
-            .iter()
-            .find_map(|shard| fs::read(shard.join("scenario.toml")).ok())
+    if let Some(text) = args
+        .folders
+        .iter()
+        .find_map(|path| Folder::scenario_in(path))
     {
-        folder.write("scenario.toml", |file| Ok(file.write_all(&text)?))?;
+        folder.keep_scenario(&text)?;
     }
 
     let merged = Results::load(&[out])?;
@@ -68,11 +66,7 @@ pub(super) fn publish(results: &Results, folder: &Folder) -> Result<()> {
     if results.runs.iter().any(|run| run.metrics.is_some()) {
         writeln!(out, "{}", results.markdown())?;
     }
-    if results
-        .runs
-        .iter()
-        .any(|run| !run.health.warnings.is_empty())
-    {
+    if results.runs.iter().any(Run::is_doubtful) {
         writeln!(
             out,
             "(!) The machine did not keep up with a run; its warnings in summary.json say how."

@@ -63,8 +63,8 @@ pub fn run(args: Args) -> Result<()> {
         .iter()
         .for_each(|warning| log::warn!("{warning}"));
     let shard = args.shard.unwrap_or(Shard::WHOLE);
+    let runs = shard.runs(scenario.manifest.planned_runs);
     let Some(out) = args.out.filter(|_| !args.dry_run) else {
-        let runs = shard.runs(scenario.manifest.planned_runs);
         let name = text::printable(&scenario.manifest.name);
         return Ok(writeln!(
             io::stdout(),
@@ -75,12 +75,7 @@ pub fn run(args: Args) -> Result<()> {
 
     topology::require_root()?;
     let folder = Folder::open(&out, &scenario.manifest)?;
-    // It may be the very file that was loaded, which is the user's to keep as it is.
-    if !out.join("scenario.toml").exists() {
-        folder.write("scenario.toml", |file| {
-            Ok(file.write_all(scenario.text().as_bytes())?)
-        })?;
-    }
+    folder.keep_scenario(scenario.text().as_bytes())?;
     let interrupt = Interrupt::catch()?;
     let swept = sweep::complete(&scenario, shard, &folder, &interrupt);
     let results = Results::load(&[&out])?;
@@ -92,15 +87,16 @@ pub fn run(args: Args) -> Result<()> {
         );
     }
     published?;
+    // The folder may hold other shards' runs, which this command would not try again.
     let failed = results
         .runs
         .iter()
-        .filter(|run| run.status == Status::Failed)
+        .filter(|run| run.status == Status::Failed && runs.contains(&run.index))
         .count();
     ensure!(
         failed == 0,
         "{failed} of {} runs failed; the same command tries them again",
-        results.runs.len()
+        runs.len()
     );
     Ok(())
 }

@@ -58,7 +58,7 @@ pub fn render(results: &Results, cells: &[Cell], looks: &Looks, sections: &[Sect
         let ranking = html! {
             (wide(tables::ranking(cells, looks)))
             p.note {
-                @if !scenario.swept.is_empty() && scenario.aqms.len() > 1 { "Figures are means over the sweep. " }
+                @if !scenario.swept.is_empty() && ranking::has_rivals(cells) { "Figures are means over the sweep. " }
                 @if scenario.repeats > 1 { "± is the 95% confidence interval over the repeats. " }
                 (ranking::METHOD)
             }
@@ -80,7 +80,7 @@ pub fn render(results: &Results, cells: &[Cell], looks: &Looks, sections: &[Sect
     let troubled: Vec<&Run> = results
         .runs
         .iter()
-        .filter(|run| run.metrics.is_none() || tables::is_doubtful(run))
+        .filter(|run| run.metrics.is_none() || run.is_doubtful())
         .collect();
     if !troubled.is_empty() {
         parts.push((
@@ -131,7 +131,7 @@ fn cautions(results: &Results) -> Vec<String> {
             "Failed, and left out of the figures",
         ),
         (
-            runs.iter().filter(|run| tables::is_doubtful(run)).count(),
+            runs.iter().filter(|run| run.is_doubtful()).count(),
             "† In doubt, because the worker stalled or the generator fell short",
         ),
     ];

@@ -3,7 +3,7 @@
 use statrs::statistics::Statistics;
 
 use super::distinct;
-use crate::lab::results::{Cell, Estimate, Metric, describe_point};
+use crate::lab::results::{Cell, Estimate, Metric};
 
 /// The BetaRED paper's five metrics.
 pub const RANKED: [Metric; 5] = [
@@ -21,19 +21,27 @@ pub const METHOD: &str = "Each row is placed on each of the first five metrics, 
     places are averaged. Figures within 1% of each other, or whose confidence intervals overlap, share a place. \
     A shorter queue counts as better, whatever the target. The best figures are bold.";
 
-/// An AQM or, if the scenario has only one, a point of the sweep.
+/// An AQM or, if no point of the sweep has two, a point.
 pub struct Entry<'a> {
     pub name: String,
     pub cells: Vec<&'a Cell<'a>>,
     pub mean_place: f64,
 }
 
+/// Whether two AQMs meet at any point. A sweep of `aqm.kind` has many that never do.
+pub fn has_rivals(cells: &[Cell]) -> bool {
+    distinct(cells.iter().map(|cell| cell.point)).len() < cells.len()
+}
+
 /// The entries, best first.
 pub fn rank<'a>(cells: &'a [Cell<'a>]) -> Vec<Entry<'a>> {
-    let one_aqm = cells.iter().all(|cell| cell.aqm == cells[0].aqm);
-    let name = |cell: &Cell| match describe_point(cell.point) {
-        point if one_aqm && !point.is_empty() => format!("{}, {point}", cell.aqm),
-        _ => cell.aqm.to_owned(),
+    let by_point = !has_rivals(cells);
+    let name = |cell: &Cell| {
+        if by_point {
+            cell.label()
+        } else {
+            cell.aqm.to_owned()
+        }
     };
     let scores: Vec<_> = cells
         .iter()
@@ -44,7 +52,7 @@ pub fn rank<'a>(cells: &'a [Cell<'a>]) -> Vec<Entry<'a>> {
         let places = own.clone().flat_map(|(cell, _, figures)| {
             let rivals = scores
                 .iter()
-                .filter(move |(rival, ..)| one_aqm || rival.point == cell.point);
+                .filter(move |(rival, ..)| by_point || rival.point == cell.point);
             RANKED.into_iter().enumerate().map(move |(index, metric)| {
                 1.0 + rivals
                     .clone()
@@ -129,6 +137,18 @@ mod tests {
             run("a", 10.0, 50.0),
         ];
         assert_eq!(places(runs), ["a 1.0", "b 1.2", "c 1.8"]);
+    }
+
+    #[test]
+    fn swept_kinds_are_ranked_against_each_other() {
+        let mut runs = vec![run("red", 30.0, 50.0), run("pie", 10.0, 50.0)];
+        for run in &mut runs {
+            run.point.insert("aqm.kind".into(), run.aqm.clone().into());
+        }
+        assert_eq!(
+            places(runs),
+            ["pie, aqm.kind = pie 1.0", "red, aqm.kind = red 1.2"]
+        );
     }
 
     #[test]

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::ranking::{self, beats, pooled};
 use super::{Looks, measured, shown_unit};
-use crate::lab::results::{Cell, Estimate, GroupMetrics, Metric, Metrics, Run, describe_point};
+use crate::lab::results::{Cell, Estimate, GroupMetrics, Metric, Metrics, Run};
 use crate::text::printable;
 
 /// About three significant digits, and never an exponent.
@@ -38,27 +38,20 @@ fn name(text: &str, aqm: &str, looks: &Looks) -> Markup {
     html! { th scope="row" { i style={ "background:" (looks.colour(aqm).hex()) } {} (printable(text)) } }
 }
 
-fn label(aqm: &str, run: &Run) -> String {
-    match describe_point(&run.point) {
-        point if point.is_empty() => aqm.to_owned(),
-        point => format!("{aqm}, {point}"),
-    }
-}
-
-pub fn is_doubtful(run: &Run) -> bool {
-    run.health.stalled || run.health.generator_fell_short
-}
-
 fn doubt(cells: &[&Cell]) -> &'static str {
-    if cells
-        .iter()
-        .flat_map(|cell| &cell.runs)
-        .any(|run| is_doubtful(run))
-    {
+    if cells.iter().any(|cell| cell.is_doubtful()) {
         " †"
     } else {
         ""
     }
+}
+
+/// Which figures nothing beats. None is best if all are level.
+fn best(column: &[Option<Estimate>], metric: Metric) -> Vec<bool> {
+    let beaten = |one| column.iter().any(|&other| beats(other, one, metric));
+    let contested = column.iter().any(|&one| beaten(one));
+    let is_best = |&one: &Option<Estimate>| contested && one.is_some() && !beaten(one);
+    column.iter().map(is_best).collect()
 }
 
 pub fn ranking(cells: &[Cell], looks: &Looks) -> Markup {
@@ -70,10 +63,9 @@ pub fn ranking(cells: &[Cell], looks: &Looks) -> Markup {
             .collect()
     };
     let columns: Vec<Vec<_>> = metrics.iter().map(column).collect();
-    let is_best = |own, column: &[Option<Estimate>], metric| {
-        let beaten = |one| column.iter().any(|&other| beats(other, one, metric));
-        Option::is_some(&own) && !beaten(own) && column.iter().any(|&other| beaten(other))
-    };
+    let bold: Vec<_> = std::iter::zip(&columns, &metrics)
+        .map(|(column, &metric)| best(column, metric))
+        .collect();
     html! {
         table {
             thead { tr { th { "AQM" } th { "Mean place" br; small { "1 is best" } } (headings(&metrics)) } }
@@ -82,8 +74,8 @@ pub fn ranking(cells: &[Cell], looks: &Looks) -> Markup {
                     tr {
                         (name(&format!("{}{}", entry.name, doubt(&entry.cells)), entry.cells[0].aqm, looks))
                         td { (format!("{:.1}", entry.mean_place)) }
-                        @for (&metric, column) in metrics.iter().zip(&columns) {
-                            td.best[is_best(column[row], column, metric)] { (figure(column[row], metric)) }
+                        @for (column, &metric) in metrics.iter().enumerate() {
+                            td.best[bold[column][row]] { (figure(columns[column][row], metric)) }
                         }
                     }
                 }
@@ -101,7 +93,7 @@ pub fn points(cells: &[Cell], looks: &Looks) -> Markup {
             tbody {
                 @for cell in cells {
                     tr {
-                        (name(&(label(cell.aqm, cell.runs[0]) + doubt(&[cell])), cell.aqm, looks))
+                        (name(&(cell.label() + doubt(&[cell])), cell.aqm, looks))
                         td { (cell.runs.len()) }
                         @for &metric in &metrics { td { (figure(cell.estimate(metric), metric)) } }
                     }
@@ -149,7 +141,7 @@ pub fn groups(cells: &[Cell], looks: &Looks) -> Markup {
                 @for cell in cells {
                     @for (index, group) in groups_of(cell.runs[0]).iter().enumerate() {
                         tr {
-                            (name(&label(cell.aqm, cell.runs[0]), cell.aqm, looks))
+                            (name(&cell.label(), cell.aqm, looks))
                             td.words { (printable(&group.name)) }
                             @for &metric in &metrics { td { (figure(estimate(cell, index, metric), metric)) } }
                             td { (figure(loss(cell, index), Metric::DropRate)) }
@@ -169,7 +161,7 @@ pub fn troubles(runs: &[&Run], looks: &Looks) -> Markup {
             tbody {
                 @for run in runs {
                     tr {
-                        (name(&label(&run.aqm, run), &run.aqm, looks))
+                        (name(&run.label(), &run.aqm, looks))
                         td { (run.index) }
                         td.words {
                             @if run.metrics.is_none() { b { "Failed:" } }

@@ -17,6 +17,15 @@ pub struct Cell<'a> {
 }
 
 impl Cell<'_> {
+    /// Its AQM and its point of the sweep, in words.
+    pub fn label(&self) -> String {
+        self.runs[0].label()
+    }
+
+    pub fn is_doubtful(&self) -> bool {
+        self.runs.iter().any(|run| run.is_doubtful())
+    }
+
     pub fn estimate(&self, metric: Metric) -> Option<Estimate> {
         let values = self
             .runs

@@ -1,8 +1,8 @@
 //! A folder of results.
 //!
 //! A run is finished once `runs/N.json` exists. That file is written after the run's time series,
-//! and like every file here it appears whole or not at all, so a kill at any moment loses at most
-//! the run in progress. The summaries are derived from these and can always be written again.
+//! and both appear whole or not at all, so a kill at any moment loses at most the run in
+//! progress. The summaries and the report derive from these and can always be written again.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -18,6 +18,7 @@ use strum::IntoEnumIterator;
 use super::{FORMAT, Manifest, Metric, Results, Row, Run, Status};
 
 const MANIFEST: &str = "lab.json";
+const SCENARIO: &str = "scenario.toml";
 const PARTIAL: &str = ".partial";
 
 #[derive(Serialize, Deserialize)]
@@ -52,7 +53,12 @@ impl Folder {
             let found: Manifest = read(&path.join(MANIFEST))?;
             ensure_same(&found, scenario, path)?;
             if scenario.repeats > found.repeats {
-                folder.write_json(MANIFEST, scenario)?;
+                let longer = Manifest {
+                    repeats: scenario.repeats,
+                    planned_runs: scenario.planned_runs,
+                    ..found
+                };
+                folder.write_json(MANIFEST, longer)?;
             }
         } else {
             for ours in [
@@ -75,6 +81,19 @@ impl Folder {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Keeps a copy of the scenario. A file that is there already may be the user's own, and stays.
+    pub fn keep_scenario(&self, text: &[u8]) -> Result<()> {
+        if self.path.join(SCENARIO).exists() {
+            return Ok(());
+        }
+        self.write(SCENARIO, |file| Ok(file.write_all(text)?))
+    }
+
+    /// The copy of the scenario in another folder, if it has one.
+    pub fn scenario_in(path: &Path) -> Option<Vec<u8>> {
+        fs::read(path.join(SCENARIO)).ok()
     }
 
     /// Records a finished run, in place of an earlier attempt.
@@ -130,7 +149,7 @@ impl Folder {
     }
 
     /// Writes a file so that it appears whole or not at all.
-    pub fn write(&self, name: &str, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    fn write(&self, name: &str, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
         let (partial, path) = (self.path.join(PARTIAL), self.path.join(name));
         let write = || {
             let mut file = BufWriter::new(File::create(&partial)?);
@@ -161,7 +180,11 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
     parse().with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Only the runs' settings count. The name may be just the file's, which a copy does not keep.
 fn ensure_same(found: &Manifest, wanted: &Manifest, folder: &Path) -> Result<()> {
+    if found.fingerprint == wanted.fingerprint {
+        return Ok(());
+    }
     let difference = if found.name != wanted.name {
         format!("{:?}, not {:?}", found.name, wanted.name)
     } else if found.time_scale != wanted.time_scale {
@@ -169,10 +192,8 @@ fn ensure_same(found: &Manifest, wanted: &Manifest, folder: &Path) -> Result<()>
             "{:?} at a time scale of {}, not {}",
             found.name, found.time_scale, wanted.time_scale
         )
-    } else if found.fingerprint != wanted.fingerprint {
-        format!("{:?} with other settings", found.name)
     } else {
-        return Ok(());
+        format!("{:?} with other settings", found.name)
     };
     bail!(
         "{} holds the results of another scenario ({difference}): choose another folder",

@@ -81,8 +81,8 @@ impl Results {
             .chain(metrics.iter().map(heading))
             .map(str::to_owned);
         let rows = cells.iter().map(|cell| {
-            let doubtful = cell.runs.iter().any(|run| !run.health.warnings.is_empty());
-            let name = format!("{}{}", cell.aqm, if doubtful { " (!)" } else { "" });
+            let mark = if cell.is_doubtful() { " (!)" } else { "" };
+            let name = format!("{}{mark}", cell.aqm);
             let figures = metrics
                 .iter()
                 .map(|&metric| cell.estimate(metric).map(figure).unwrap_or_default());
