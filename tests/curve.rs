@@ -118,6 +118,19 @@ fn in_a_pipe_the_curves_differ_without_colour() {
 }
 
 #[test]
+fn a_bare_level_in_the_environment_overrides_the_flags() {
+    let warns = |filter| {
+        let mut command = support::weir();
+        command
+            .env("WEIR_LOG", filter)
+            .args(["curve", "-v", "--aqm=betared", "--theta=0.9"]);
+        command.output().unwrap().stderr.starts_with(b"warning: ")
+    };
+    assert!(warns("") && warns("weir_router::socket=debug"));
+    assert!(!warns("error"));
+}
+
+#[test]
 fn mistakes_are_refused_by_name() {
     for (arguments, cause) in [
         ("--aqm rde", "aqm.kind = "),

@@ -22,13 +22,18 @@ pub fn start(verbosity: u8) {
         _ => LevelFilter::Debug,
     };
     let to_journal = stderr_is_journal();
-    let inner = env_logger::Builder::new()
-        .filter_level(LevelFilter::Error)
-        .filter_module("weir", level)
-        .parse_env("WEIR_LOG")
+    let mut builder = env_logger::Builder::new();
+    match std::env::var("WEIR_LOG") {
+        // A level for weir's own modules would outrank a bare one, such as `WEIR_LOG=debug`.
+        Ok(filters) if !filters.is_empty() => builder.filter_level(level).parse_filters(&filters),
+        _ => builder
+            .filter_level(LevelFilter::Error)
+            .filter_module("weir", level),
+    };
+    let inner = builder
         .format(move |out, record| {
-            let message = text::printable_lines(&record.args().to_string());
-            writeln!(out, "{}{message}", prefix(record.level(), to_journal))
+            let message = record.args().to_string();
+            writeln!(out, "{}", entry(record.level(), &message, to_journal))
         })
         .build();
     log::set_max_level(inner.filter());
@@ -45,15 +50,20 @@ fn stderr_is_journal() -> bool {
         if stream == format!("{}:{}", file.st_dev, file.st_ino))
 }
 
-/// The journal takes a line's level from a syslog priority in angle brackets.
-fn prefix(level: Level, to_journal: bool) -> &'static str {
+/// The journal takes each line's level from a syslog priority in angle brackets.
+fn entry(level: Level, message: &str, to_journal: bool) -> String {
     let (priority, word) = match level {
         Level::Error => ("<3>", "error: "),
         Level::Warn => ("<4>", "warning: "),
         Level::Info => ("<6>", "info: "),
         Level::Debug | Level::Trace => ("<7>", "debug: "),
     };
-    if to_journal { priority } else { word }
+    let message = text::printable_lines(message);
+    if to_journal {
+        priority.to_owned() + &message.replace('\n', &format!("\n{priority}"))
+    } else {
+        word.to_owned() + &message
+    }
 }
 
 /// What one statement has logged lately.
@@ -134,6 +144,12 @@ impl Log for Limited {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_journal_gets_the_level_of_every_line() {
+        assert_eq!(entry(Level::Error, "a\n<7>b", true), "<3>a\n<3><7>b");
+        assert_eq!(entry(Level::Warn, "a\nb\x07", false), "warning: a\nb\\u{7}");
+    }
 
     #[test]
     fn a_flood_is_cut_short_and_counted() {
