@@ -17,7 +17,7 @@ mod terminal;
 mod tests;
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
@@ -59,6 +59,34 @@ pub struct HeatMap {
     pub rows: usize,
     /// Row after row, from the bottom left. NaN means no value, and is drawn grey.
     pub values: Vec<f64>,
+}
+
+enum FileFormat {
+    Svg,
+    Png,
+    Csv,
+}
+
+impl FileFormat {
+    fn of(path: &Path) -> Result<Self> {
+        let ending = path.extension().unwrap_or_default().to_ascii_lowercase();
+        match ending.to_str() {
+            Some("svg") => Ok(Self::Svg),
+            Some("png") => Ok(Self::Png),
+            Some("csv") => Ok(Self::Csv),
+            _ => bail!("cannot tell the format of {path:?}: end its name in .svg, .png or .csv"),
+        }
+    }
+}
+
+/// Reads a flag's path for [`Figure::save`], and refuses now what would fail after the work.
+pub fn parse_path(text: &str) -> Result<PathBuf> {
+    let path = PathBuf::from(text);
+    FileFormat::of(&path)?;
+    match path.parent() {
+        Some(folder) if folder != "" && !folder.is_dir() => bail!("its folder does not exist"),
+        _ => Ok(path),
+    }
 }
 
 impl Panel {
@@ -184,12 +212,10 @@ impl Figure {
     /// Writes the figure in the format that the file's name ends in.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        let ending = path.extension().unwrap_or_default().to_ascii_lowercase();
-        let bytes = match ending.to_str() {
-            Some("svg") => self.svg()?.into_bytes(),
-            Some("png") => self.png()?,
-            Some("csv") => self.csv()?.into_bytes(),
-            _ => bail!("cannot tell the format of {path:?}: end its name in .svg, .png or .csv"),
+        let bytes = match FileFormat::of(path)? {
+            FileFormat::Svg => self.svg()?.into_bytes(),
+            FileFormat::Png => self.png()?,
+            FileFormat::Csv => self.csv()?.into_bytes(),
         };
         fs::write(path, bytes).with_context(|| format!("cannot write {path:?}"))
     }

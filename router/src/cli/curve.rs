@@ -74,7 +74,7 @@ pub struct Args {
     format: Format,
 
     /// Write to this file instead: .svg, .png or .csv
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", value_parser = plot::parse_path)]
     out: Option<PathBuf>,
 }
 

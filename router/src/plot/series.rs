@@ -93,12 +93,6 @@ impl Series {
             .thin()
     }
 
-    /// Takes the colour of a kind of AQM. A series that is named for a kind has it already.
-    pub fn aqm(mut self, kind: &str) -> Self {
-        self.colour = Colour::of_aqm(kind);
-        self
-    }
-
     /// Takes this colour, and not the next one free.
     pub fn colour(mut self, colour: Colour) -> Self {
         self.colour = Some(colour);

@@ -47,8 +47,6 @@ impl Colour {
     pub const INK: Self = Self::new(0x222222, Marker::Circle);
     /// For what should stay in the background.
     pub const GREY: Self = Self::new(0x666666, Marker::Circle);
-    /// For lines over a heat map.
-    pub const WHITE: Self = Self::new(0xffffff, Marker::Circle);
 
     const fn new(rgb: u32, marker: Marker) -> Self {
         let [_, red, green, blue] = rgb.to_be_bytes();

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{Axis, Figure, Panel};
+use super::{Axis, Figure, Panel, printable};
 use crate::spreadsheet;
 
 const ERROR: &str = "error";
@@ -16,7 +16,7 @@ pub fn write(figure: &Figure) -> Result<String> {
     }
     let mut bytes = Vec::new();
     let mut writer = spreadsheet::Writer::new(&mut bytes);
-    writer.row(&header)?;
+    writer.row(header.iter().map(|name| printable(name)))?;
     for panel in &figure.panels {
         let names = column_names(panel);
         let sources: Vec<_> = header
@@ -25,13 +25,13 @@ pub fn write(figure: &Figure) -> Result<String> {
             .collect();
         let mut write = |series: &str, x: f64, y: f64, last: f64| {
             let mut cells = vec![
-                series.to_owned(),
+                printable(series),
                 cell(&panel.x, x),
                 cell(&panel.y, y),
                 number(last),
             ];
             if !panel.title.is_empty() {
-                cells.insert(0, panel.title.clone());
+                cells.insert(0, printable(&panel.title));
             }
             writer.row(
                 sources
@@ -89,7 +89,7 @@ fn column_names(panel: &Panel) -> Vec<String> {
 
 fn cell(axis: &Axis, value: f64) -> String {
     match axis.category(value) {
-        Some(name) if value.is_finite() => name.to_owned(),
+        Some(name) if value.is_finite() => printable(name),
         _ => number(value),
     }
 }

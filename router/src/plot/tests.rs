@@ -55,6 +55,7 @@ fn names_stay_text() {
     assert!(svg.contains("&lt;script&gt;&amp;"));
     assert!(!svg.contains("<script") && !svg.contains(['\u{1b}', '\u{ffff}']));
     assert!(!figure.terminal(80, 20, false).contains('\u{1b}'));
+    assert!(!figure.csv().unwrap().contains('\u{1b}'));
 }
 
 #[test]

@@ -7,26 +7,13 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
-use crate::plot::Figure;
+use crate::plot::{self, Figure};
 
 #[derive(clap::Args)]
 pub struct Output {
     /// Write a .svg, .png or .csv file; may be repeated [default: CSV on standard output]
-    #[arg(short, long, value_name = "FILE", value_parser = picture_path)]
+    #[arg(short, long, value_name = "FILE", value_parser = plot::parse_path)]
     out: Vec<PathBuf>,
-}
-
-/// Refuses now what would otherwise fail after the work.
-fn picture_path(text: &str) -> Result<PathBuf, &'static str> {
-    let path = PathBuf::from(text);
-    let ending = path.extension().unwrap_or_default().to_ascii_lowercase();
-    if !matches!(ending.to_str(), Some("svg" | "png" | "csv")) {
-        return Err("expected a name that ends in .svg, .png or .csv");
-    }
-    match path.parent() {
-        Some(folder) if folder != "" && !folder.is_dir() => Err("its folder does not exist"),
-        _ => Ok(path),
-    }
 }
 
 impl Output {
