@@ -166,11 +166,11 @@ fn keys_change_the_router_and_a_refusal_changes_nothing() {
         ("k Down", "aqm.kind = droptail"),
         ("Escape", "q quit"),
         ("k codel Enter", "codel (fq)"),
-        ("r quick Enter", "rate = "),
     ] {
         tmux.press(keys);
         tmux.expect(shown);
     }
+    tmux.press("r quick Enter");
     tmux.expect_that("the refusal", |screen| {
         screen.contains("quick") && screen.contains("q quit")
     });
@@ -182,6 +182,16 @@ fn keys_change_the_router_and_a_refusal_changes_nothing() {
     );
     tmux.press("C-c");
     tmux.expect_restored(0);
+}
+
+#[test]
+fn a_rate_trace_is_found_where_the_user_is() {
+    let Some(_turn) = support::root() else { return };
+    let rig = rig();
+    let tmux = Tmux::top(rig.weir.socket(), "");
+    fs::write(tmux.0.path().join("link.csv"), "time_s,rate_mbit\n0,3\n").unwrap();
+    tmux.press("s rate_trace=link.csv Enter");
+    tmux.expect("rate 3mbit");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The command line: one module for each verb.
+//! The command line: one module for each verb, or family of verbs.
 
 mod check;
 mod client;
@@ -6,11 +6,9 @@ mod curve;
 mod doctor;
 mod generate;
 mod lab;
+mod live;
 mod model;
-mod reload;
 mod run;
-mod set;
-mod show;
 mod stats;
 mod top;
 mod trace;
@@ -21,8 +19,6 @@ use std::process::ExitCode;
 
 use clap::{ArgAction, Parser, Subcommand};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-
-pub use client::SocketArgs;
 
 use crate::{logging, text};
 
@@ -48,9 +44,8 @@ pub struct Cli {
 enum Command {
     Run(run::Args),
     Check(check::Args),
-    Show(show::Args),
-    Set(set::Args),
-    Reload(reload::Args),
+    #[command(flatten)]
+    Live(live::Command),
     Stats(stats::Args),
     Top(top::Args),
     Trace(trace::Args),
@@ -66,9 +61,7 @@ impl Command {
         match self {
             Self::Run(args) => run::run(args),
             Self::Check(args) => check::run(args),
-            Self::Show(args) => show::run(args),
-            Self::Set(args) => set::run(args),
-            Self::Reload(args) => reload::run(args),
+            Self::Live(command) => live::run(command),
             Self::Stats(args) => stats::run(args),
             Self::Top(args) => top::run(args),
             Self::Trace(args) => trace::run(args),
@@ -100,18 +93,10 @@ pub fn main() -> ExitCode {
 }
 
 fn is_broken_pipe(error: &anyhow::Error) -> bool {
-    let kind = |cause: &(dyn std::error::Error + 'static)| {
-        if let Some(error) = cause.downcast_ref::<serde_json::Error>() {
-            return error.io_error_kind();
-        }
-        if let Some(csv::ErrorKind::Io(error)) = cause.downcast_ref().map(csv::Error::kind) {
-            return Some(error.kind());
-        }
-        cause.downcast_ref().map(io::Error::kind)
-    };
     error
         .chain()
-        .any(|cause| kind(cause) == Some(io::ErrorKind::BrokenPipe))
+        .filter_map(|cause| cause.downcast_ref::<io::Error>())
+        .any(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// Tells a closed standard output from any other broken pipe, which is a real failure.

@@ -18,16 +18,22 @@ use ratatui::crossterm::{cursor, execute};
 
 use crate::plot;
 use crate::protocol::Stats;
-use feed::Feed;
+use feed::{Feed, Set};
 use state::State;
 
 /// How long to wait for a key before looking for news of the router.
 const GLANCE: Duration = Duration::from_millis(50);
 
 /// Takes over the terminal until the user quits.
-pub fn run(socket: PathBuf, stats: Stats, port: Option<String>, interval: Duration) -> Result<()> {
+pub fn run(
+    socket: PathBuf,
+    stats: Stats,
+    port: Option<String>,
+    interval: Duration,
+    set: Set,
+) -> Result<()> {
     restore_on_signal()?;
-    let feed = Feed::start(socket, interval)?;
+    let feed = Feed::start(socket, interval, set)?;
     let mut state = State::new(stats, port, interval);
     let _restore = Restore;
     // This also restores the terminal before a panic's message.

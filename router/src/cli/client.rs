@@ -7,7 +7,7 @@ use weir_core::units::Nanos;
 
 use crate::protocol::Stats;
 use crate::socket::{Client, DEFAULT_PATH};
-use crate::text;
+use crate::{config, text};
 
 /// Where the router is.
 #[derive(clap::Args)]
@@ -22,6 +22,19 @@ impl SocketArgs {
     pub fn connect(&self) -> Result<Client> {
         Client::connect(&self.socket)
     }
+}
+
+/// Changes a port as the user typed it, and gives the warnings.
+pub fn set(
+    router: &mut Client,
+    port: &str,
+    mut changes: Vec<(String, String)>,
+) -> Result<Vec<String>> {
+    // The router's working directory is not ours.
+    for (_, path) in changes.iter_mut().filter(|(key, _)| key == "rate_trace") {
+        *path = config::in_folder(&std::env::current_dir()?, path);
+    }
+    router.set(port, &changes)
 }
 
 /// Refuses a `--port` that the router does not have, which would otherwise just show nothing.

@@ -10,7 +10,7 @@ use std::time::Instant;
 use anyhow::Result;
 use weir_core::units::Nanos;
 
-use super::{SocketArgs, client};
+use super::client::{self, SocketArgs};
 use crate::protocol::Stats;
 use crate::socket::Client;
 

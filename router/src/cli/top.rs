@@ -1,11 +1,11 @@
-//! `weir top`.
+//! `weir top`
 
 use std::io::{self, IsTerminal};
 
 use anyhow::{Result, ensure};
 use weir_core::units::Nanos;
 
-use super::client::{SocketArgs, check_port, period};
+use super::client::{SocketArgs, check_port, period, set};
 use crate::top;
 
 const EXAMPLES: &str = "\
@@ -42,5 +42,11 @@ pub fn run(args: Args) -> Result<()> {
         io::stdout().is_terminal(),
         "weir top needs a terminal; for a pipe or a file, use `weir stats --watch`"
     );
-    top::run(args.socket.socket, stats, args.port, args.interval.into())
+    top::run(
+        args.socket.socket,
+        stats,
+        args.port,
+        args.interval.into(),
+        set,
+    )
 }

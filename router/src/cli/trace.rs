@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use weir_core::units::Nanos;
 
-use super::{SocketArgs, client};
+use super::client::{self, SocketArgs};
 use crate::protocol::TraceRecord;
-use crate::spreadsheet;
+use crate::{spreadsheet, text};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,8 +55,8 @@ pub fn run(args: Args) -> Result<()> {
         trace = trace.until(Instant::now() + duration.into());
     }
 
-    let mut out = csv::Writer::from_writer(io::stdout().lock());
-    out.write_record(COLUMNS)?;
+    let mut out = spreadsheet::Writer::new(io::stdout().lock());
+    out.row(COLUMNS)?;
     let mut losses = Losses::default();
     let mut left = args.count.unwrap_or(usize::MAX);
     while left > 0 {
@@ -68,7 +68,7 @@ pub fn run(args: Args) -> Result<()> {
         };
         losses.add(record.lost);
         if args.port.as_ref().is_none_or(|port| *port == record.port) {
-            out.write_record(cells(record))?;
+            out.row(cells(record))?;
             left -= 1;
         }
     }
@@ -79,7 +79,7 @@ fn cells(record: TraceRecord) -> [String; 7] {
     let (time, delay) = (record.time_ns, record.delay_ns);
     [
         format!("{}.{:09}", time / 1_000_000_000, time % 1_000_000_000),
-        spreadsheet::text(&record.port).to_string(),
+        text::printable(&record.port),
         record.flow,
         record.size.to_string(),
         record.backlog.to_string(),
@@ -121,5 +121,25 @@ impl Losses {
 impl Drop for Losses {
     fn drop(&mut self) {
         self.report();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_keep_every_digit_and_names_stay_text() {
+        let record = TraceRecord {
+            time_ns: 2_000_000_007,
+            delay_ns: 1_000_050,
+            port: "wan\x1b[2J".into(),
+            ..TraceRecord::default()
+        };
+        let [time, port, .., delay, _] = cells(record);
+        assert_eq!(
+            [time, port, delay],
+            ["2.000000007", r"wan\u{1b}[2J", "1.000050"]
+        );
     }
 }

@@ -17,6 +17,9 @@ pub struct Order {
     pub changes: Vec<(String, String)>,
 }
 
+/// Makes changes as `weir set` does, and gives the warnings.
+pub type Set = fn(&mut Client, &str, Vec<(String, String)>) -> Result<Vec<String>>;
+
 /// Average queue in packets, and probability.
 pub type Curve = Vec<(f64, f64)>;
 
@@ -35,11 +38,12 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn start(socket: PathBuf, interval: Duration) -> Result<Self> {
+    pub fn start(socket: PathBuf, interval: Duration, set: Set) -> Result<Self> {
         let (orders, ordered) = channel::unbounded();
         // Bounded, so that readings do not pile up behind a terminal that has stopped.
         let (tell, news) = channel::bounded(16);
-        thread::Builder::new().spawn(move || keep_reading(&socket, interval, &ordered, &tell))?;
+        thread::Builder::new()
+            .spawn(move || keep_reading(&socket, interval, set, &ordered, &tell))?;
         Ok(Self { orders, news })
     }
 
@@ -54,7 +58,13 @@ impl Feed {
     }
 }
 
-fn keep_reading(socket: &Path, interval: Duration, orders: &Receiver<Order>, tell: &Sender<News>) {
+fn keep_reading(
+    socket: &Path,
+    interval: Duration,
+    set: Set,
+    orders: &Receiver<Order>,
+    tell: &Sender<News>,
+) {
     let mut due = Instant::now();
     loop {
         // A new connection each time finds a router that was restarted.
@@ -62,7 +72,7 @@ fn keep_reading(socket: &Path, interval: Duration, orders: &Receiver<Order>, tel
             Ok(Order { port, changes }) => {
                 due = due.min(Instant::now() + Duration::from_millis(250));
                 News::Answer(
-                    Client::connect(socket).and_then(|mut client| client.set(&port, &changes)),
+                    Client::connect(socket).and_then(|mut client| set(&mut client, &port, changes)),
                 )
             }
             Err(RecvTimeoutError::Timeout) => {

@@ -1,0 +1,71 @@
+//! `weir show`, `set` and `reload`: the config of a running router.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+use super::client::{self, SocketArgs};
+use crate::config;
+
+const SHOW_EXAMPLES: &str = "\
+Examples:
+  sudo weir show
+  sudo weir show > tuned.toml    # keep the live changes";
+
+const SET_EXAMPLES: &str = "\
+Examples:
+  sudo weir set wan0 rate=20mbit aqm.kind=codel aqm.target=10ms
+  sudo weir set wan0 limit=default";
+
+const RELOAD_EXAMPLES: &str = "\
+Example:
+  weir check /etc/weir/weir.toml && sudo weir reload";
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Print the running config, in a form that loads again
+    #[command(after_help = SHOW_EXAMPLES)]
+    Show(SocketArgs),
+
+    /// Change a port while it runs, all or nothing
+    ///
+    /// The keys are those of a [[port]] in the config file, with `aqm.` before those of [port.aqm].
+    /// The config file itself is not changed.
+    #[command(after_help = SET_EXAMPLES)]
+    Set {
+        /// The port's interface
+        port: String,
+
+        /// A key and its new value, or `default` to reset it
+        #[arg(value_name = "KEY=VALUE", required = true, value_parser = config::parse_change)]
+        changes: Vec<(String, String)>,
+
+        #[command(flatten)]
+        router: SocketArgs,
+    },
+
+    /// Have the router read its config file again, as SIGHUP does
+    ///
+    /// The file replaces every change made with `weir set`. If it is wrong, nothing changes.
+    #[command(after_help = RELOAD_EXAMPLES)]
+    Reload(SocketArgs),
+}
+
+pub fn run(command: Command) -> Result<()> {
+    let warnings = match command {
+        Command::Show(router) => {
+            let config = router.connect()?.show()?;
+            return Ok(io::stdout().write_all(config.as_bytes())?);
+        }
+        Command::Set {
+            port,
+            changes,
+            router,
+        } => client::set(&mut router.connect()?, &port, changes)?,
+        Command::Reload(router) => router.connect()?.reload()?,
+    };
+    for warning in warnings {
+        log::warn!("{warning}");
+    }
+    Ok(())
+}
