@@ -132,6 +132,63 @@ fn a_target_and_a_config_give_the_same_curve() {
 }
 
 #[test]
+fn what_the_model_leaves_out_gets_a_fixed_point_and_no_verdict() {
+    let load = "--flows 20 --rtt 30ms";
+    for (scheduler, kind, remedy) in [
+        ("fq", "dbetared-fast", "`weir lab`"),
+        ("fifo", "dbetared-fast", "`weir lab`"),
+        ("fq", "dbetared", "`--set scheduler=fifo`"),
+    ] {
+        let aqm = format!("kind = '{kind}', target = '6ms', weight = 1e-5");
+        let lines = format!("scheduler = '{scheduler}'\naqm = {{ {aqm} }}");
+        let answer = point_of_port(&lines, load);
+        // 6 ms at 50 Mbit/s is 25 packets of 1500 bytes, and 30 ms is 125.
+        assert_near(&answer["fixed_point"], 25.0, 1e-5);
+        assert_near(
+            &answer["probability"],
+            1.5 * (20.0_f64 / 150.0).powi(2),
+            1e-5,
+        );
+        assert_eq!(answer["behaviour"], Value::Null);
+        assert_eq!(answer["stability"], "not shown");
+        assert!(
+            answer["warnings"][0].as_str().unwrap().contains(remedy),
+            "{answer}"
+        );
+        if kind == "dbetared" {
+            let shared = point_of_port(&lines, &format!("{load} --set scheduler=fifo"));
+            assert_eq!(shared["behaviour"], "settles");
+        }
+    }
+}
+
+#[test]
+fn flags_and_a_config_give_a_kind_the_same_theta() {
+    for kind in ["betared", "abetared", "dbetared", "dbetared-fast"] {
+        let load = "--flows 20 --rtt 30ms";
+        let port = point_of_port(&format!("aqm = {{ kind = '{kind}', target = 100 }}"), load);
+        let flags = point(&format!(
+            "{load} --rate 50mbit --aqm {kind} --target 100 --weight 0.1"
+        ));
+        assert_near(
+            &flags["critical_weight"],
+            port["critical_weight"].as_f64().unwrap(),
+            1e-6,
+        );
+    }
+}
+
+#[test]
+fn a_target_is_raised_as_the_router_raises_it() {
+    // 0.24 ms is one packet, and the router holds at least three.
+    let answer = point_of_port(
+        "aqm = { kind = 'dbetared', target = '0.24ms' }",
+        "--flows 2 --rtt 30ms",
+    );
+    assert_near(&answer["fixed_point"], 3.0, 1e-5);
+}
+
+#[test]
 fn advice_is_a_config_that_settles_near_the_target() {
     let block =
         model("advise --rate 50mbit --buffer 1000 --target 24ms --flows 4..30 --rtt 20ms..60ms");
@@ -173,6 +230,30 @@ fn bad_values_are_refused_by_name() {
     let advise = "advise --rate 50mbit --rtt 20ms";
     lines.extend([
         (format!("point {CHEN}"), "--weight"),
+        (
+            format!("point {CHEN} --weight-per-packet 2"),
+            "--weight-per-packet 2",
+        ),
+        (
+            format!("point {CHEN} --weight 0.1 --target 0"),
+            "--target 0",
+        ),
+        (
+            format!("point {CHEN} --weight 0.1 --target 300 --aqm red"),
+            "--target",
+        ),
+        (
+            format!("point {CHEN} --weight 0.1 --target 300 --aqm dbetared"),
+            "--p-max",
+        ),
+        (
+            format!("point {CHEN} --weight 0.1 --target 300 --aqm dbetared-fast"),
+            "--q-min",
+        ),
+        (
+            format!("bifurcation {good} --vary target --range 300..400"),
+            "--vary target",
+        ),
         (
             format!("point {CHEN} --weight 0.1 --target 800"),
             "--target",

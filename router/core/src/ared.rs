@@ -37,7 +37,7 @@ impl Thresholds {
     }
 
     /// The middle fifth, in which both algorithms keep the average.
-    pub(crate) fn target_range(self) -> RangeInclusive<f64> {
+    pub fn target_range(self) -> RangeInclusive<f64> {
         self.at(0.4)..=self.at(0.6)
     }
 }

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod aqm;
-pub mod ared;
+mod ared;
 pub mod controller;
 pub mod egress;
 mod kinds;

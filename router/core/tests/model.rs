@@ -275,12 +275,28 @@ fn the_betared_papers_own_settings_get_no_verdict() {
         Adapter::Centre(250.0),
         Adapter::Stretch(250.0),
     ] {
-        let (_, analysis) = light.analyse_with(adapter);
+        let (_, analysis) = light.analyse_with(adapter).unwrap();
         assert!(
             (analysis.fixed_point.unwrap().queue - 250.0).abs() < 1e-6,
             "{adapter:?}"
         );
     }
+}
+
+#[test]
+fn a_target_that_is_no_length_is_refused() {
+    let map = map(AMIGO, |_, red| {
+        red.shape = Shape::Beta {
+            alpha: 2.0,
+            beta: 3.0,
+        }
+    });
+    for adapter in [Adapter::Height, Adapter::Centre, Adapter::Stretch] {
+        for target in [f64::NAN, -1.0, 0.0, 2000.0] {
+            assert_eq!(map.analyse_with(adapter(target)).unwrap_err().key, "target");
+        }
+    }
+    assert!(map.next(f64::NAN).is_nan());
 }
 
 #[test]
@@ -340,7 +356,7 @@ fn the_adapters_do_what_their_paper_says() {
         let map = map(CHEN, |network, red| {
             (network.flows, red.weight, red.shape) = (flows, weight, Shape::Gentle)
         });
-        let run = map.run(adapter, 5000, 50);
+        let run = map.run(adapter, 5000, 50).unwrap();
         run.settles
             && run
                 .averages

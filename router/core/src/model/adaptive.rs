@@ -18,6 +18,8 @@ const STEPS_PER_UPDATE: usize = 5;
 const HEIGHTS: RangeInclusive<f64> = 0.01..=0.99;
 /// How near a threshold DBetaRED's virtual target is taken to go, as a share of the curve's width.
 const EDGE: f64 = 1e-3;
+/// In packets. It keeps a stretched curve from shrinking to nothing.
+const LEAST_TARGET: f64 = 1e-3;
 /// The steps that an orbit gets, after a run, to show that it is closing in on the fixed point.
 const LOOK_AHEAD: usize = 100;
 
@@ -36,6 +38,9 @@ pub enum Adapter {
     /// DBetaRED, which moves the curve's centre until the queue is at this target, in packets.
     Centre(f64),
     /// `dbetared-fast`, which stretches the curve until the queue is at this target, in packets.
+    ///
+    /// That kind also stops dropping as soon as the queue is short, which the map leaves out. Only
+    /// the fixed point says anything about it.
     Stretch(f64),
 }
 
@@ -48,6 +53,18 @@ impl Adapter {
             Self::Height(target) | Self::Centre(target) | Self::Stretch(target) => {
                 Some(target..=target)
             }
+        }
+    }
+
+    fn check(self, buffer: f64) -> Result<(), ModelError> {
+        match self {
+            Self::None | Self::Ared | Self::ImprovedAred => Ok(()),
+            Self::Height(target) | Self::Centre(target) | Self::Stretch(target) => require(
+                (LEAST_TARGET..buffer).contains(&target),
+                "target",
+                target,
+                format_args!("a length from {LEAST_TARGET} to under the buffer, {buffer} packets"),
+            ),
         }
     }
 }
@@ -70,8 +87,8 @@ pub struct Run {
     /// The map as the adapter left it.
     pub map: Map,
     /// Whether the adapter changed nothing over those same steps.
-    pub adapter_rests: bool,
-    /// Whether it rests, and the average is at a stable fixed point or closing in on it.
+    adapter_rests: bool,
+    /// Whether the adapter rests, and the average is at a stable fixed point or closing in on it.
     pub settles: bool,
 }
 
@@ -87,10 +104,11 @@ impl Map {
     ) -> Result<Self, ModelError> {
         require(
             0.0 < weight && weight <= 1.0,
-            "weight",
+            "weight_per_packet",
             weight,
             "a number above 0 and at most 1",
         )?;
+        adapter.check(self.network().buffer)?;
         let packets = match adapter.target(&self.red()) {
             Some(target) => self.network().pipe() + target.start().midpoint(*target.end()),
             None => self.packets_per_round_trip(),
@@ -110,8 +128,15 @@ impl Map {
         ared::weight_per_packet(self.red().weight, self.packets_per_round_trip())
     }
 
+    /// The fixed point's critical weight as a router's weight per packet, if any weight reaches it.
+    pub fn critical_weight_per_packet(&self) -> Option<f64> {
+        let critical = self.fixed_point()?.critical_weight;
+        (critical <= 1.0).then(|| ared::weight_per_packet(critical, self.packets_per_round_trip()))
+    }
+
     /// Iterates from [`Self::start`], drops `transient` averages and keeps the next `keep`.
-    pub fn run(&self, adapter: Adapter, transient: usize, keep: usize) -> Run {
+    pub fn run(&self, adapter: Adapter, transient: usize, keep: usize) -> Result<Run, ModelError> {
+        adapter.check(self.network().buffer)?;
         let mut map = self.at_rest(adapter);
         let mut average = map.start();
         let mut averages = Vec::with_capacity(keep);
@@ -137,23 +162,23 @@ impl Map {
                 point.eigenvalue > -1.0 && map.approaches(average, point.queue, LOOK_AHEAD)
             });
         let lyapunov = stretch / watched.len().max(1) as f64;
-        Run {
+        Ok(Run {
             averages,
             lyapunov,
             map,
             adapter_rests,
             settles,
-        }
+        })
     }
 
     /// The map where the adapter leaves it, and the analysis of that.
     ///
     /// The theorems know nothing of adapters, so with one the verdict is at best local.
-    pub fn analyse_with(&self, adapter: Adapter) -> (Self, Analysis) {
+    pub fn analyse_with(&self, adapter: Adapter) -> Result<(Self, Analysis), ModelError> {
         if adapter == Adapter::None {
-            return (*self, self.analyse());
+            return Ok((*self, self.analyse()));
         }
-        let run = self.run(adapter, orbit::STEPS, orbit::STEPS);
+        let run = self.run(adapter, orbit::STEPS, orbit::STEPS)?;
         let mut analysis = run.map.analyse();
         if let Stability::Global(_) = analysis.stability {
             analysis.stability = Stability::Local;
@@ -165,7 +190,7 @@ impl Map {
         if analysis.orbit.behaviour != Behaviour::Settles {
             analysis.rival = None;
         }
-        (run.map, analysis)
+        Ok((run.map, analysis))
     }
 
     /// The map after one of ARED's updates, if that changes it.

@@ -70,13 +70,13 @@ impl Map {
         self.red
     }
 
-    /// The average one round trip later.
+    /// The average one round trip later. NaN gives NaN.
     pub fn next(&self, average: f64) -> f64 {
         self.blend(average, self.response(average))
     }
 
     /// The derivative of [`Self::next`].
-    pub fn slope(&self, average: f64) -> f64 {
+    pub(super) fn slope(&self, average: f64) -> f64 {
         let outside = 1.0 - self.red.weight;
         if average <= self.curve.start || average >= self.curve.end {
             return outside;
@@ -103,7 +103,7 @@ impl Map {
     pub fn fixed_point(&self) -> Option<FixedPoint> {
         let buffer = self.network.buffer;
         let (queue, place, gain) = if self.response(buffer) >= buffer {
-            // Only a gentle curve reaches past the buffer.
+            // Only a gentle or a stretched curve reaches past the buffer.
             (buffer, self.curve.place(buffer), 0.0)
         } else {
             let place = self.curve.meets(|queue| self.ln_holding(queue))?;
@@ -152,10 +152,10 @@ impl Map {
     fn response(&self, average: f64) -> f64 {
         if average <= self.curve.start {
             self.network.buffer
-        } else if average >= self.curve.end {
-            0.0
-        } else {
+        } else if average < self.curve.end {
             self.response_at(self.curve.place(average))
+        } else {
+            0.0
         }
     }
 

@@ -89,7 +89,7 @@ pub(super) fn require(
 
 impl Network {
     /// The packets in flight when the queue is empty: the bandwidth-delay product.
-    pub fn pipe(&self) -> f64 {
+    pub(super) fn pipe(&self) -> f64 {
         self.rate.packets_per_second(self.packet_size) * self.rtt.as_secs_f64()
     }
 
@@ -99,7 +99,7 @@ impl Network {
     }
 
     /// Refuses a value that is not positive and finite, by name.
-    pub fn check(&self) -> Result<(), ModelError> {
+    pub(super) fn check(&self) -> Result<(), ModelError> {
         let counts = 1.0..=MOST;
         require(
             counts.contains(&self.flows),
@@ -134,17 +134,13 @@ impl Red {
         }
     }
 
-    /// Refuses thresholds that are out of order or beyond the buffer, by name.
-    pub fn check_thresholds(q_min: f64, q_max: f64, buffer: f64) -> Result<(), ModelError> {
+    pub(super) fn check(&self, buffer: f64) -> Result<(), ModelError> {
+        let Self { q_min, q_max, .. } = *self;
         let accepted = format_args!("a length from 0 to under the buffer, {buffer} packets");
         require((0.0..buffer).contains(&q_min), "q_min", q_min, accepted)?;
         let accepted =
             format_args!("a length above q_min, {q_min}, and at most the buffer, {buffer} packets");
-        require(q_min < q_max && q_max <= buffer, "q_max", q_max, accepted)
-    }
-
-    pub(super) fn check(&self, buffer: f64) -> Result<(), ModelError> {
-        Self::check_thresholds(self.q_min, self.q_max, buffer)?;
+        require(q_min < q_max && q_max <= buffer, "q_max", q_max, accepted)?;
         for (key, value) in [("p_max", self.p_max), ("weight", self.weight)] {
             require(
                 0.0 < value && value <= 1.0,

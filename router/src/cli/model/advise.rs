@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result, bail};
 use weir_core::model::{Advice, Goal, Limit, Map, Shape, Stability};
-use weir_core::settings::PortSettings;
+use weir_core::settings::{Kind, PortSettings};
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
 use super::port;
@@ -52,6 +52,7 @@ pub fn run(args: Args) -> Result<()> {
     let packet_size = Bytes(args.packet_size.into());
     let mut settings = PortSettings::default();
     settings.rate = Some(args.rate);
+    settings.aqm.kind = Some(Kind::BetaRed);
     settings.aqm.target = Some(args.target);
     settings.aqm.packet_size = Some(args.packet_size.into());
     let buffer = match args.buffer {

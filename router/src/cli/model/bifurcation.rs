@@ -11,7 +11,7 @@ use super::output::{Output, in_parallel};
 use super::parameter::Parameter;
 use super::setting::Setting;
 use super::span::Span;
-use super::words::{describe, number};
+use super::words::{describe, number, refusal};
 use crate::plot::{Axis, Colour, Figure, Panel, Series};
 
 const EXAMPLES: &str = "\
@@ -59,7 +59,13 @@ pub struct Effort {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let setting = args.setting.load()?;
+    let setting = args.setting.load_and_warn()?;
+    ensure!(
+        !(matches!(args.vary, Parameter::Target | Parameter::Theta)
+            && setting.alpha.or(setting.beta).is_some()),
+        "--vary {} is refused: alpha and beta already give the curve's shape",
+        args.vary.name()
+    );
     let end = |text: &str| {
         let value = args.vary.parse(text, &setting);
         value.with_context(|| format!("--range: {text:?} is no value of {}", args.vary.name()))
@@ -125,7 +131,9 @@ impl Sweep {
         let columns = in_parallel(count, |index| {
             let value = span.at(index, count);
             let (map, adapter) = build(value)?;
-            let run = map.run(adapter, transient, effort.keep as usize);
+            let run = map
+                .run(adapter, transient, effort.keep as usize)
+                .map_err(refusal)?;
             let target = adapter
                 .target(&map.red())
                 .map(|target| Span(*target.start(), *target.end()));

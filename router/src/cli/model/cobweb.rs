@@ -6,7 +6,7 @@ use weir_core::model::{Adapter, Map};
 use super::output::Output;
 use super::setting::Setting;
 use super::span::Span;
-use super::words::describe;
+use super::words::{describe, refusal};
 use crate::plot::{Axis, Colour, Figure, Panel, Series};
 
 const EXAMPLES: &str = "\
@@ -33,9 +33,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let (mut map, adapter) = args.setting.load()?.build()?;
+    let (mut map, adapter) = args.setting.load_and_warn()?.build()?;
     if adapter != Adapter::None {
-        map = map.analyse_with(adapter).0;
+        map = map.analyse_with(adapter).map_err(refusal)?.0;
     }
     let start = args.start.unwrap_or_else(|| map.start());
     let buffer = map.network().buffer;

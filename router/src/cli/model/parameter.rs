@@ -1,6 +1,6 @@
 //! The parameters that a diagram can vary.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
 use super::setting::Setting;
@@ -57,7 +57,14 @@ impl Parameter {
             Self::Rate => text.parse::<Rate>()?.as_mbit(),
             Self::Rtt => text.parse::<Nanos>()?.as_millis_f64(),
             Self::PacketSize => text.parse::<Bytes>()?.0 as f64,
-            Self::Buffer | Self::QMin | Self::QMax | Self::Target => setting.packets(text.parse()?),
+            Self::Buffer | Self::QMin | Self::QMax | Self::Target => {
+                let length = text.parse()?;
+                ensure!(
+                    setting.rate.is_some() || !matches!(length, QueueSize::Time(_)),
+                    "a time needs --rate"
+                );
+                setting.packets(length)
+            }
             _ => text.parse()?,
         })
     }

@@ -4,11 +4,10 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use weir_core::ared::weight_per_packet;
 use weir_core::model::{Adapter, Analysis, Behaviour, Map, Orbit, Stability};
 
 use super::setting::Setting;
-use super::words::{describe, length, number};
+use super::words::{describe, length, number, refusal};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -33,12 +32,17 @@ struct Answer {
     weight_per_packet: f64,
     adapter: Adapter,
     analysis: Analysis,
+    left_out: Option<&'static str>,
 }
 
 pub fn run(args: Args) -> Result<()> {
     let setting = args.setting.load()?;
     let (given, adapter) = setting.build()?;
-    let (map, analysis) = given.analyse_with(adapter);
+    let (map, mut analysis) = given.analyse_with(adapter).map_err(refusal)?;
+    let left_out = setting.left_out();
+    if left_out.is_some() {
+        (analysis.stability, analysis.rival) = (Stability::NotShown, None);
+    }
     // Converting back would lose a weight that rounds to 1 per round trip.
     let weight_per_packet = setting
         .weight_per_packet
@@ -49,6 +53,7 @@ pub fn run(args: Args) -> Result<()> {
         weight_per_packet,
         adapter,
         analysis,
+        left_out,
     };
     let mut stdout = io::stdout().lock();
     if args.json {
@@ -73,13 +78,21 @@ fn swing(orbit: &Orbit) -> String {
 }
 
 impl Answer {
+    fn has_verdict(&self) -> bool {
+        self.analysis.has_verdict() && self.left_out.is_none()
+    }
+
     fn verdict(&self) -> String {
         let Analysis {
             orbit, fixed_point, ..
         } = &self.analysis;
         match fixed_point {
             None => format!("There is no fixed point: {}.", self.why_no_fixed_point()),
-            Some(point) if !self.analysis.has_verdict() => format!(
+            Some(point) if self.left_out.is_some() => format!(
+                "The fixed point is {}. There is no verdict on swings around it.",
+                length(&self.map, point.queue)
+            ),
+            Some(point) if !self.has_verdict() => format!(
                 "No verdict: the model does not apply at this weight. The fixed point is {}.",
                 length(&self.map, point.queue)
             ),
@@ -108,15 +121,10 @@ impl Answer {
         }
     }
 
-    fn critical_weight_per_packet(&self) -> Option<f64> {
-        let critical = self.analysis.fixed_point?.critical_weight;
-        (critical <= 1.0).then(|| weight_per_packet(critical, self.map.packets_per_round_trip()))
-    }
-
     fn json(&self) -> Value {
         let Self { map, analysis, .. } = self;
         let (point, weight) = (analysis.fixed_point, map.red().weight);
-        let orbit = Some(analysis.orbit).filter(|_| analysis.has_verdict());
+        let orbit = Some(analysis.orbit).filter(|_| self.has_verdict());
         let conditions = analysis
             .conditions
             .iter()
@@ -132,7 +140,7 @@ impl Answer {
             "window": point.map(|_| map.packets_per_round_trip() / map.network().flows),
             "weight": weight,
             "weight_per_packet": self.weight_per_packet,
-            "critical_weight_per_packet": self.critical_weight_per_packet(),
+            "critical_weight_per_packet": map.critical_weight_per_packet(),
             "margin": point.map(|point| point.critical_weight / weight),
             "behaviour": orbit.map(|orbit| match orbit.behaviour {
                 Behaviour::Settles => "settles",
@@ -165,7 +173,8 @@ impl Answer {
                 swing(&orbit)
             )
         });
-        limits.chain(rival).collect()
+        let left_out = self.left_out.map(str::to_owned);
+        left_out.into_iter().chain(limits).chain(rival).collect()
     }
 
     /// The numbers, each under its name.
@@ -186,9 +195,16 @@ impl Answer {
                 "fixed point",
                 format!("{place}, at drop probability {}", number(point.probability)),
             ));
-        } else if analysis.has_verdict() {
-            rows.push(("average", swing(&analysis.orbit)));
-            rows.push(("remedy", "raise p_max or q_max".to_owned()));
+        } else {
+            if self.has_verdict() {
+                rows.push(("average", swing(&analysis.orbit)));
+            }
+            let remedy = match self.adapter {
+                Adapter::Stretch(_) => "raise the target",
+                Adapter::Centre(_) => "raise q_max",
+                _ => "raise p_max or q_max",
+            };
+            rows.push(("remedy", remedy.to_owned()));
         }
         if let Some(core) = analysis.core {
             rows.push((
@@ -203,12 +219,12 @@ impl Answer {
                 describe(map, &["flows", "rate", "rtt", "packet_size", "buffer"]),
             ));
         }
-        let Some(point) = analysis.fixed_point else {
+        let (Some(point), None) = (analysis.fixed_point, self.left_out) else {
             return rows;
         };
         rows.push((
             "critical weight",
-            match self.critical_weight_per_packet() {
+            match map.critical_weight_per_packet() {
                 Some(per_packet) => weights(point.critical_weight, per_packet),
                 None => format!(
                     "{} per round trip, which no weight reaches",
@@ -216,7 +232,7 @@ impl Answer {
                 ),
             },
         ));
-        if !analysis.has_verdict() {
+        if !self.has_verdict() {
             return rows;
         }
         let proof = match analysis.stability {
@@ -264,7 +280,7 @@ impl Answer {
         for (name, value) in self.rows() {
             writeln!(out, "  {name:18} {value}")?;
         }
-        if self.analysis.has_verdict() && self.adapter == Adapter::None {
+        if self.has_verdict() && self.adapter == Adapter::None {
             writeln!(out)?;
             for condition in &self.analysis.conditions {
                 let answer = if condition.holds { "yes" } else { "no" };

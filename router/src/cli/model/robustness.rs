@@ -52,7 +52,7 @@ pub struct Grid {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut setting = args.setting.load()?;
+    let mut setting = args.setting.load_and_warn()?;
     setting.weight.get_or_insert(1.0);
     let (map, adapter) = setting.build()?;
     if adapter != Adapter::None {

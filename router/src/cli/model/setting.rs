@@ -4,14 +4,18 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use weir_core::model::{Adapter, Map, Network, Red, Shape};
-use weir_core::settings::{Kind, Spacing};
+use weir_core::settings::{Kind, PortSettings, Spacing};
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
 use super::words::{number, refusal};
+use crate::config::parse_change;
 
 const DEFAULT_PACKET_SIZE: Bytes = Bytes(1500);
 const DEFAULT_BUFFER: f64 = 1000.0;
-const DEFAULT_THETA: f64 = 0.1;
+const LINE: Shape = Shape::Beta {
+    alpha: 1.0,
+    beta: 1.0,
+};
 const KINDS: [Kind; 9] = [
     Kind::BetaRed,
     Kind::ABetaRed,
@@ -44,6 +48,9 @@ pub struct Setting {
     /// That port [default: the only one with a rate]
     #[arg(long, value_name = "INTERFACE", requires = "config")]
     pub port: Option<String>,
+    /// Change a key of that port first, such as scheduler=fifo
+    #[arg(long, value_name = "KEY=VALUE", requires = "config", value_parser = parse_change)]
+    pub set: Vec<(String, String)>,
 
     /// The link's rate, such as 50mbit
     #[arg(long, allow_hyphen_values = true)]
@@ -74,9 +81,11 @@ pub struct Setting {
     /// The curve's centre, in packets or as a time, in place of alpha and beta
     #[arg(long, value_name = "PACKETS", allow_hyphen_values = true)]
     pub target: Option<QueueSize>,
-    /// The curve's spread about the target, between 0 and 1 [default: 0.1]
+    /// The curve's spread about the target, between 0 and 1 [default: the kind's own]
     #[arg(long, allow_hyphen_values = true)]
     pub theta: Option<f64>,
+    #[arg(skip)]
+    pub default_theta: Option<f64>,
     /// The average's weight PER ROUND TRIP, as in the model's papers
     #[arg(long, allow_hyphen_values = true)]
     pub weight: Option<f64>,
@@ -91,6 +100,8 @@ pub struct Setting {
     /// independent, uniform or wait [default: independent, as in the model's papers]
     #[arg(long)]
     pub spacing: Option<Spacing>,
+    #[arg(skip)]
+    pub flow_queueing: bool,
 }
 
 fn kinds() -> String {
@@ -118,9 +129,51 @@ fn needed<T>(value: Option<T>, flag: &str) -> Result<T> {
     value.with_context(|| format!("--{flag} is missing"))
 }
 
+/// What a port of this kind gets when its config names no `theta`.
+fn default_theta(kind: Kind) -> Result<Option<f64>> {
+    let mut port = PortSettings::default();
+    // Any rate will do.
+    port.rate = Some(Rate::from_mbit(50));
+    port.aqm.kind = Some(kind);
+    Ok(port.resolve()?.settings.aqm.theta)
+}
+
 impl Setting {
+    /// Fills in what `--config` gives, or else the kind's own `theta`.
+    pub fn load(mut self) -> Result<Self> {
+        if let Some(path) = self.config.take() {
+            return self.with_port(&path);
+        }
+        self.default_theta = default_theta(self.kind())?;
+        Ok(self)
+    }
+
+    /// As [`Self::load`], for a picture, which has no place of its own for a caveat.
+    pub fn load_and_warn(self) -> Result<Self> {
+        let setting = self.load()?;
+        if let Some(left_out) = setting.left_out() {
+            log::warn!("{left_out}");
+        }
+        Ok(setting)
+    }
+
     pub fn kind(&self) -> Kind {
         self.aqm.unwrap_or(Kind::BetaRed)
+    }
+
+    /// What the router does that the model leaves out, if that decides whether the queue swings.
+    pub fn left_out(&self) -> Option<&'static str> {
+        match (self.kind(), self.flow_queueing) {
+            (Kind::DBetaRedFast, _) => Some(
+                "dbetared-fast stops dropping as soon as the queue is short, and the model does \
+                 not, so only the fixed point carries over; `weir lab` measures the swings",
+            ),
+            (_, true) => Some(
+                "the port has a queue for each flow, and the model one for all, so only the fixed \
+                 point carries over; add `--set scheduler=fifo` for a verdict on one queue",
+            ),
+            _ => None,
+        }
     }
 
     /// A length in packets, once the link is known.
@@ -141,62 +194,82 @@ impl Setting {
             packet_size: self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
             buffer: packets(self.buffer).unwrap_or(DEFAULT_BUFFER),
         };
-        network.check().map_err(refusal)?;
         let target = packets(self.target);
-        ensure!(
-            target != Some(0.0),
-            "--target 0 is refused; expected a length above zero"
-        );
         let q_min = packets(self.q_min).unwrap_or(0.0);
-        let widest = target.map_or(network.buffer, |target| network.buffer.min(10.0 * target));
+        let widest = (target.filter(|&target| target > 0.0))
+            .map_or(network.buffer, |target| network.buffer.min(10.0 * target));
         let q_max = packets(self.q_max).unwrap_or(widest);
-        Red::check_thresholds(q_min, q_max, network.buffer).map_err(refusal)?;
-
-        let (shape, adapter) = self.curve(q_min, q_max, target)?;
-        let red = Red {
+        let line = Red {
             q_min,
             q_max,
             p_max: self.p_max.unwrap_or(1.0),
-            shape,
-            // A weight per packet is converted once the fixed point is known, which no weight moves.
-            weight: needed(self.weight.or(self.weight_per_packet), "weight")?,
+            shape: LINE,
+            weight: 1.0,
             spacing: self.spacing.unwrap_or(Spacing::Independent),
         };
-        let map =
-            Map::new(network, red).and_then(|map| match (self.weight, self.weight_per_packet) {
-                (None, Some(weight)) => map.with_weight_per_packet(weight, adapter),
-                _ => Ok(map),
-            });
-        Ok((map.map_err(refusal)?, adapter))
+        // The shape is worked out from the link and the thresholds, so those are checked first.
+        Map::new(network, line).map_err(refusal)?;
+        self.check_flags_apply()?;
+
+        let (shape, adapter) = self.curve(q_min, q_max, target)?;
+        let red = Red {
+            shape,
+            // A weight per packet is converted once the fixed point is known, which no weight moves.
+            weight: self.weight.unwrap_or(line.weight),
+            ..line
+        };
+        let map = Map::new(network, red).map_err(refusal)?;
+        let map = match (self.weight, self.weight_per_packet) {
+            (Some(_), _) => map,
+            (None, Some(weight)) => map
+                .with_weight_per_packet(weight, adapter)
+                .map_err(refusal)?,
+            (None, None) => bail!("--weight or --weight-per-packet is missing"),
+        };
+        Ok((map, adapter))
+    }
+
+    /// Refuses what a config would refuse for this kind, and a target that would shape nothing.
+    fn check_flags_apply(&self) -> Result<()> {
+        let (kind, keys) = (self.kind(), self.kind().keys());
+        let flags = [
+            ("q-min", "q_min", self.q_min.is_some()),
+            ("q-max", "q_max", self.q_max.is_some()),
+            ("p-max", "p_max", self.p_max.is_some()),
+            ("alpha", "alpha", self.alpha.is_some()),
+            ("beta", "beta", self.beta.is_some()),
+            ("theta", "theta", self.theta.is_some()),
+            ("target", "theta", self.target.is_some()),
+        ];
+        for (flag, needs, given) in flags {
+            ensure!(
+                !given || keys.contains(&needs),
+                "--{flag} is refused: it does not shape the curve of {kind}"
+            );
+        }
+        Ok(())
     }
 
     fn curve(&self, q_min: f64, q_max: f64, target: Option<f64>) -> Result<(Shape, Adapter)> {
-        let kind = self.kind();
         let beta = || self.beta_shape(q_min, q_max, target);
-        let power = |alpha| Shape::Beta { alpha, beta: 1.0 };
-        let fixed = match kind {
-            Kind::ABetaRed => return Ok((beta()?, Adapter::Height(needed(target, "target")?))),
-            Kind::DBetaRed => return Ok((beta()?, Adapter::Centre(needed(target, "target")?))),
-            Kind::DBetaRedFast => {
-                return Ok((beta()?, Adapter::Stretch(needed(target, "target")?)));
-            }
-            Kind::Red => (power(1.0), Adapter::None),
-            Kind::NlRed => (power(2.0), Adapter::None),
+        let aim = || needed(target, "target");
+        Ok(match self.kind() {
+            Kind::ABetaRed => (beta()?, Adapter::Height(aim()?)),
+            Kind::DBetaRed => (beta()?, Adapter::Centre(aim()?)),
+            Kind::DBetaRedFast => (beta()?, Adapter::Stretch(aim()?)),
+            Kind::Red => (LINE, Adapter::None),
+            Kind::NlRed => (
+                Shape::Beta {
+                    alpha: 2.0,
+                    beta: 1.0,
+                },
+                Adapter::None,
+            ),
             Kind::GentleRed => (Shape::Gentle, Adapter::None),
             Kind::Ared => (Shape::Gentle, Adapter::Ared),
             Kind::ImprovedAred => (Shape::Gentle, Adapter::ImprovedAred),
-            _ => return Ok((beta()?, Adapter::None)),
-        };
-        let shapes = [
-            ("alpha", self.alpha),
-            ("beta", self.beta),
-            ("theta", self.theta),
-            ("target", target),
-        ];
-        if let Some((flag, _)) = shapes.iter().find(|(_, value)| value.is_some()) {
-            bail!("--{flag} is refused: it shapes a beta curve, which {kind} does not have");
-        }
-        Ok(fixed)
+            _ => (beta()?, Adapter::None),
+        })
     }
 
     fn beta_shape(&self, q_min: f64, q_max: f64, target: Option<f64>) -> Result<Shape> {
@@ -213,7 +286,7 @@ impl Setting {
                     number(q_min),
                     number(q_max),
                 );
-                let theta = self.theta.unwrap_or(DEFAULT_THETA);
+                let theta = needed(self.theta.or(self.default_theta), "theta")?;
                 ensure!(
                     (0.004..1.0).contains(&theta),
                     "--theta {theta} is refused; expected a number from 0.004 to under 1"
