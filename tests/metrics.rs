@@ -84,7 +84,7 @@ fn dashboard_queries() -> Vec<String> {
 fn prometheus_scrapes_and_answers_every_query_of_the_dashboard() {
     let Some(_turn) = support::root() else { return };
     let rig = Rig::router(&config(
-        "rate = '10mbit'\nlimit = 30\naqm = { kind = 'dbetared', target = '10ms' }",
+        "rate = '10mbit'\nlimit = 30\nscheduler = 'fq'\naqm = { kind = 'dbetared-fast', target = '10ms' }",
     ));
     let folder = rig.router.folder();
     let settings = format!(
@@ -126,7 +126,11 @@ fn promtool_finds_nothing_to_say_and_the_manual_lists_every_metric() {
     let Some(_turn) = support::root() else { return };
     let rig = Rig::router(&config("rate = '10mbit'"));
     let mut text = String::new();
-    for kind in ["dbetared", "improved-ared", "codel"] {
+    for kind in [
+        "dbetared",
+        "improved-ared aqm.flows=5 aqm.rtt=20ms",
+        "codel",
+    ] {
         rig.set("wan0", &format!("aqm.kind={kind}"));
         text += &scrape(&rig.router);
         let file = rig.router.folder().join("metrics.txt");
@@ -142,13 +146,21 @@ fn promtool_finds_nothing_to_say_and_the_manual_lists_every_metric() {
         );
     }
     assert!(text.contains("# TYPE weir_queue_delay_seconds histogram"));
+    let manual = include_str!("../docs/monitoring.md");
     for name in text
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
     {
         assert!(
-            include_str!("../docs/monitoring.md").contains(&format!("`{name}`")),
+            manual.contains(&format!("`{name}`")),
             "{name} is not in the manual"
+        );
+    }
+    let quoted = manual.split('`').filter(|word| word.starts_with("weir_"));
+    for name in quoted {
+        assert!(
+            text.contains(&format!("# TYPE {name} ")),
+            "{name} is not served"
         );
     }
 }
