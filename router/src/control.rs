@@ -1,6 +1,7 @@
 //! The control thread: starts the router, runs the adapters on time, and answers requests.
 
 mod delays;
+mod editor;
 pub mod links;
 mod router;
 mod stats;
@@ -13,6 +14,7 @@ use crossbeam::channel::{self, Receiver, select};
 use nix::sys::signal::{SigSet, Signal};
 use sd_notify::NotifyState;
 
+use self::editor::{Edit, Editor};
 use self::links::Links;
 use self::router::Router;
 use crate::config::{Config, Source};
@@ -53,6 +55,7 @@ pub fn run(source: &Source) -> Result<()> {
         .map(|address| metrics::serve(address, callers.clone()));
     let _metrics = metrics.transpose()?;
     let mut router = Router::start(config, links)?;
+    let (mut editor, drafts) = Editor::start(source.clone())?;
     let signals = forward(signals)?;
     server.serve(callers)?;
     notify(&[NotifyState::Ready]);
@@ -60,21 +63,15 @@ pub fn run(source: &Source) -> Result<()> {
     loop {
         // First, so that no number of clients can delay the adapters.
         let pause = router.tick()?;
+        editor.advance(router.config(), |name| router.mtu(name))?;
         select! {
             recv(signals) -> signal => match signal? {
-                Signal::SIGHUP => match reload(&mut router, source)? {
-                    Response::Ok { warnings } => warnings.iter().for_each(|line| log::warn!("{line}")),
-                    Response::Error(reason) => log::error!("not reloaded: {reason}"),
-                    _ => {}
-                },
+                Signal::SIGHUP => editor.push(Edit::Reload, None),
                 _ => break,
             },
             recv(changes) -> change => change.map_err(Into::into).and_then(|()| router.reconcile())?,
-            recv(calls) -> call => {
-                let Call { request, reply } = call?;
-                // The caller may have left.
-                let _ = reply.send(answer(&mut router, source, request)?);
-            },
+            recv(calls) -> call => answer(&mut router, &mut editor, call?)?,
+            recv(drafts) -> draft => editor.conclude(change(&mut router, draft?)?),
             default(pause.into()) => {},
         }
     }
@@ -110,34 +107,28 @@ fn notify(states: &[NotifyState]) {
 }
 
 /// A refusal is an answer. An error means that the router itself has failed.
-fn answer(router: &mut Router, source: &Source, request: Request) -> Result<Reply> {
-    let response = match request {
-        Request::Stats => Response::Stats(Box::new(router.stats()?)),
-        Request::Show => or_refusal(router.show().map(Response::Config)),
-        Request::Curve { port } => or_refusal(router.curve(&port).map(Response::Curve)),
+fn answer(router: &mut Router, editor: &mut Editor, Call { request, reply }: Call) -> Result<()> {
+    let answer = match request {
+        Request::Stats => Response::Stats(Box::new(router.stats()?)).into(),
+        Request::Show => or_refusal(router.show().map(Response::Config)).into(),
+        Request::Curve { port } => or_refusal(router.curve(&port).map(Response::Curve)).into(),
+        Request::Trace => Reply::Trace(router.trace()?),
         Request::Set { port, changes } => {
-            change(router, router.config().with_changes(&port, &changes))?
+            editor.push(Edit::Set { port, changes }, Some(reply));
+            return Ok(());
         }
-        Request::Reload => reload(router, source)?,
-        Request::Trace => return router.trace().map(Reply::Trace),
+        Request::Reload => {
+            editor.push(Edit::Reload, Some(reply));
+            return Ok(());
+        }
     };
-    Ok(Reply::Response(response))
+    // The caller may have left.
+    let _ = reply.send(answer);
+    Ok(())
 }
 
 fn or_refusal(response: Result<Response>) -> Response {
     response.unwrap_or_else(|reason| Response::Error(format!("{reason:#}")))
-}
-
-fn reload(router: &mut Router, source: &Source) -> Result<Response> {
-    if source.file.is_none() {
-        let reason = "this router was started from flags and has no file to read; use `weir set`";
-        return Ok(Response::Error(reason.into()));
-    }
-    let config = source.load_for(|name| router.mtu(name));
-    change(
-        router,
-        config.and_then(|config| router.config().reloaded(config)),
-    )
 }
 
 /// Applies a new config whole, or not at all.

@@ -8,6 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Output, Stdio};
 use std::thread;
 
+use nix::sys::signal::Signal;
 use weir_router::protocol::Stats;
 
 use super::{accepted, assert_refused, check, run, wan0};
@@ -70,6 +71,11 @@ fn a_refused_set_or_reload_changes_nothing() {
         rig.weir.rewrite_config(&config).unwrap();
         assert_refused(client(&rig, "reload", ""), &words);
     }
+
+    fs::remove_file(rig.weir.config()).unwrap();
+    assert_refused(client(&rig, "reload", ""), &["No such file"]);
+    nix::unistd::mkfifo(rig.weir.config(), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    assert_refused(client(&rig, "reload", ""), &["not a regular file"]);
 
     assert_eq!(show(&rig), before);
     assert_eq!(rig.port("wan0").rate_bps, Some(12_000_000));
@@ -197,17 +203,42 @@ fn bad_clients_hold_up_nobody() {
     };
     let _never_reading: Vec<_> = habits.iter().cycle().take(100).map(connect).collect();
 
-    // On an idle link with no hold, each update raises the virtual target.
     rig.set("wan0", "aqm.idle_hold=false");
-    let virtual_target = || {
-        rig.port("wan0")
-            .aqm
-            .unwrap()
-            .virtual_target_packets
-            .unwrap()
-    };
+    wait_for_a_step(&rig);
+}
+
+/// On an idle link with no hold, each update raises the virtual target.
+#[track_caller]
+fn wait_for_a_step(rig: &Rig) {
+    let virtual_target = || rig.port("wan0").aqm.unwrap().virtual_target_packets;
     let before = virtual_target();
     support::wait_until("the adapter takes a step", || virtual_target() > before);
+}
+
+#[test]
+fn a_trace_that_is_slow_to_read_holds_up_only_later_changes() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&ports("", SHAPED));
+    let trace = rig.router.folder().join("link.csv");
+    fs::write(&trace, "0,7mbit").unwrap();
+    let (trace, id) = (trace.display(), rig.weir.id());
+    // strace holds whichever thread opens the file.
+    let hold = format!("strace -f -P {trace} -e inject=openat:delay_enter=600s -p {id}");
+    let mut tracer = rig.router.spawn(&hold).unwrap();
+    support::wait_until("strace is attached", || tracer.log().contains("attached"));
+
+    rig.set("wan0", "aqm.idle_hold=false");
+    thread::scope(|scope| {
+        let first = scope.spawn(|| rig.set("lan0", &format!("rate_trace={trace}")));
+        support::wait_until("the file is opened", || tracer.log().contains("openat("));
+        scope.spawn(|| rig.set("lan0", "delay=3ms"));
+        wait_for_a_step(&rig);
+        assert!(!first.is_finished());
+        tracer.stop(Signal::SIGKILL).unwrap();
+    });
+    // Neither change has undone the other.
+    assert_eq!(rig.port("lan0").rate_bps, Some(7_000_000));
+    assert!(show(&rig).contains("delay = \"3ms\""));
 }
 
 #[test]

@@ -41,7 +41,7 @@ impl TraceFile {
     fn load(path: &Path) -> anyhow::Result<Self> {
         let file = fs::metadata(path)
             .with_context(|| format!("cannot read {}", text::excerpt(&path.to_string_lossy())))?;
-        // A pipe could keep the control thread waiting for ever.
+        // A pipe could keep every later change waiting for ever.
         ensure!(file.is_file(), "expected a regular file");
         // Whoever may use the socket must not get to read root's files through its refusals.
         let public = file.permissions().mode() & 0o004 != 0;

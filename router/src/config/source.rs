@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Error, Result};
+use anyhow::{Context, Error, Result, ensure};
 
 use super::{Config, Document, KEYS, PortConfig, key, parse_change};
 
@@ -18,7 +18,7 @@ pub struct Source {
         required_unless_present = "ports",
         conflicts_with = "flags"
     )]
-    pub file: Option<PathBuf>,
+    file: Option<PathBuf>,
 
     #[command(flatten)]
     flags: Flags,
@@ -53,7 +53,7 @@ struct Flags {
 }
 
 impl Source {
-    /// Reads the config, anew each time, and validates it for these MTUs.
+    /// Reads the config, and validates it for these MTUs.
     pub fn load_for(&self, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
         let mut config = match &self.file {
             Some(path) => Config::load_for(path, &mtu_of)?,
@@ -64,6 +64,20 @@ impl Source {
         }
         config.validate(mtu_of).map_err(|(_, refusal)| refusal)?;
         Ok(config)
+    }
+
+    /// Like [`Self::load_for`], for a router that has read the config before.
+    pub fn reload_for(&self, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
+        let file = self.file.as_deref().context(
+            "this router was started from flags and has no file to read; use `weir set`",
+        )?;
+        // A pipe has been read dry, and opening it again could wait for ever.
+        ensure!(
+            file.is_file() || !file.exists(),
+            "{} is not a regular file, so it cannot be read again; use `weir set`",
+            file.display()
+        );
+        self.load_for(mtu_of)
     }
 
     /// Adds the file's line for `key` to an error that was found after loading.

@@ -1,0 +1,111 @@
+//! Works out the config that a `set` or a reload asks for.
+//!
+//! That has a thread of its own, since reading a long rate trace would hold up the adapters. Edits
+//! go there one at a time, so that each starts from what the one before it left.
+
+use std::collections::VecDeque;
+use std::thread;
+
+use anyhow::{Context, Result};
+use crossbeam::channel::{self, Receiver, Sender};
+
+use crate::config::{ASSUMED_MTU, Config, Source};
+use crate::protocol::Response;
+use crate::socket::Reply;
+
+pub enum Edit {
+    Set {
+        port: String,
+        changes: Vec<(String, String)>,
+    },
+    Reload,
+}
+
+struct Job {
+    edit: Edit,
+    running: Config,
+    /// By port.
+    mtus: Vec<u32>,
+}
+
+impl Job {
+    fn draft(self, source: &Source) -> Result<Config> {
+        let mtu_of = |name: &str| {
+            let port = self.running.port_index(name);
+            port.map_or(ASSUMED_MTU, |port| self.mtus[port])
+        };
+        match &self.edit {
+            Edit::Set { port, changes } => self.running.with_changes(port, changes),
+            Edit::Reload => self.running.reloaded(source.reload_for(mtu_of)?),
+        }
+    }
+}
+
+/// Who waits for the outcome. After SIGHUP nobody does, and it is logged.
+type Asker = Option<Sender<Reply>>;
+
+pub struct Editor {
+    jobs: Sender<Job>,
+    waiting: VecDeque<(Edit, Asker)>,
+    /// Whose edit the thread has.
+    current: Option<Asker>,
+}
+
+impl Editor {
+    /// Also returns where the drafts arrive. Each must be followed by [`Self::conclude`].
+    pub fn start(source: Source) -> Result<(Self, Receiver<Result<Config>>)> {
+        let (jobs, inbox) = channel::bounded::<Job>(1);
+        let (outbox, drafts) = channel::bounded(1);
+        let work = move || {
+            while inbox
+                .recv()
+                .is_ok_and(|job| outbox.send(job.draft(&source)).is_ok())
+            {}
+        };
+        thread::Builder::new()
+            .name("weir-editor".into())
+            .spawn(work)
+            .context("cannot start the thread for live changes")?;
+        let editor = Self {
+            jobs,
+            waiting: VecDeque::new(),
+            current: None,
+        };
+        Ok((editor, drafts))
+    }
+
+    pub fn push(&mut self, edit: Edit, asker: Asker) {
+        self.waiting.push_back((edit, asker));
+    }
+
+    /// Hands the next edit to the thread, if that is free.
+    pub fn advance(&mut self, running: &Config, mtu_of: impl Fn(&str) -> u32) -> Result<()> {
+        if self.current.is_none()
+            && let Some((edit, asker)) = self.waiting.pop_front()
+        {
+            let mtus = running.ports.iter().map(|port| mtu_of(&port.interface));
+            let job = Job {
+                edit,
+                running: running.clone(),
+                mtus: mtus.collect(),
+            };
+            let sent = self.jobs.send(job).ok();
+            sent.context("the thread for live changes has ended")?;
+            self.current = Some(asker);
+        }
+        Ok(())
+    }
+
+    /// Tells whoever asked what became of the last draft.
+    pub fn conclude(&mut self, outcome: Response) {
+        match (self.current.take().flatten(), outcome) {
+            // The caller may have left.
+            (Some(reply), outcome) => drop(reply.send(outcome.into())),
+            (None, Response::Ok { warnings }) => {
+                warnings.iter().for_each(|line| log::warn!("{line}"));
+            }
+            (None, Response::Error(reason)) => log::error!("not reloaded: {reason}"),
+            (None, _) => {}
+        }
+    }
+}
