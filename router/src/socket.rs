@@ -7,6 +7,8 @@ mod session;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
 
@@ -32,7 +34,7 @@ pub enum Reply {
     /// One line for the client.
     Response(Response),
     /// Records to stream. The receiver is dropped when the client leaves.
-    Trace(Receiver<TraceRecord>),
+    Trace(Arc<Receiver<TraceRecord>>),
 }
 
 impl From<Response> for Reply {

@@ -1,6 +1,7 @@
 //! The running router: each port's controller, kept in step with the workers and the interfaces.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 
 use anyhow::Result;
 use crossbeam::channel::Receiver;
@@ -274,7 +275,7 @@ impl Router {
             .order_all(|| Order::Trace(self.tracer.queue.clone()))
     }
 
-    pub fn trace(&mut self) -> Result<Receiver<TraceRecord>> {
+    pub fn trace(&mut self) -> Result<Arc<Receiver<TraceRecord>>> {
         let records = self.tracer.subscribe();
         self.order_trace().map(|()| records)
     }

@@ -1,6 +1,6 @@
 //! Carries the workers' per-packet records to whoever reads `weir trace`.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use crossbeam::channel::{self, Receiver, Sender, TrySendError};
 use weir_core::egress::Verdict;
@@ -17,6 +17,8 @@ const BACKLOG: usize = 16_384;
 
 struct Reader {
     records: Sender<TraceRecord>,
+    /// Shows that the reader has left, which a sender learns only by sending.
+    listening: Weak<Receiver<TraceRecord>>,
     /// Since its last record.
     lost: u64,
 }
@@ -31,11 +33,16 @@ pub struct Tracer {
 }
 
 impl Tracer {
-    pub fn subscribe(&mut self) -> Receiver<TraceRecord> {
+    pub fn subscribe(&mut self) -> Arc<Receiver<TraceRecord>> {
         self.queue
             .get_or_insert_with(|| Arc::new(TraceQueue::new(BACKLOG)));
         let (records, receiver) = channel::bounded(BACKLOG);
-        self.readers.push(Reader { records, lost: 0 });
+        let receiver = Arc::new(receiver);
+        self.readers.push(Reader {
+            records,
+            listening: Arc::downgrade(&receiver),
+            lost: 0,
+        });
         receiver
     }
 
@@ -44,9 +51,11 @@ impl Tracer {
         let Some(queue) = &self.queue else {
             return false;
         };
+        self.readers
+            .retain(|reader| reader.listening.strong_count() > 0);
         for traced in std::iter::from_fn(|| queue.pop()).take(queue.len()) {
             let record = record(&traced, config);
-            self.readers.retain_mut(|reader| {
+            for reader in &mut self.readers {
                 let lost = reader.lost + traced.lost;
                 let sent = reader.records.try_send(TraceRecord {
                     lost,
@@ -54,8 +63,7 @@ impl Tracer {
                 });
                 reader.lost = if sent.is_ok() { 0 } else { lost + 1 };
                 self.lost += traced.lost + u64::from(matches!(sent, Err(TrySendError::Full(_))));
-                !matches!(sent, Err(TrySendError::Disconnected(_)))
-            });
+            }
         }
         self.queue.take_if(|_| self.readers.is_empty()).is_some()
     }
@@ -81,5 +89,21 @@ fn record(
         delay_ns: event.delay.0,
         verdict: verdict.into(),
         lost: 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tracing_ends_with_its_last_reader_though_no_packet_comes() {
+        let (mut tracer, config) = (Tracer::default(), Config::default());
+        let (first, second) = (tracer.subscribe(), tracer.subscribe());
+        drop(first);
+        assert!(!tracer.pump(&config));
+        drop(second);
+        assert!(tracer.pump(&config));
+        assert!(tracer.queue.is_none());
     }
 }

@@ -42,7 +42,7 @@ impl Served {
                     Request::Trace => {
                         let (sender, records) = channel::bounded(4);
                         new_trace.send(sender).unwrap();
-                        Reply::Trace(records)
+                        Reply::Trace(records.into())
                     }
                     _ => Response::Error("not now".into()).into(),
                 };
