@@ -19,7 +19,7 @@ mod watcher;
 pub use driver::{Driver, XdpSupport, driver};
 pub use finding::{Finding, Severity};
 pub use link::{Interface, interface, local_addresses, present_mtu};
-pub use preflight::{NO_NATIVE_XDP_REMEDY, admit, preflight, survey};
+pub use preflight::{NO_NATIVE_XDP_REMEDY, admit, jumbo_on_an_old_kernel, preflight, survey};
 pub use prepare::{Prepared, prepare};
 pub use privileges::{drop_privileges, locked_memory};
 pub use watcher::Watcher;

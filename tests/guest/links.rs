@@ -141,6 +141,15 @@ fn jumbo_frames_are_carried_or_an_old_kernel_is_named() {
         let report = Report::of(&dumbbell("router", "mtu 9000").router, "");
         let remedy = report.expect("FAIL", "AF_XDP before Linux 6.6");
         assert!(remedy.contains("mtu 1500"), "{remedy}");
+
+        // Under a running router, only the port at fault is given up, and only for as long.
+        let rig = rig("bridge", "");
+        shell(&rig.router, "ip link set wan0 mtu 9000");
+        support::wait_until("wan0 is given up", || rig.port("wan0").xdp_mode == "none");
+        assert_eq!(rig.port("lan0").xdp_mode, "native");
+        assert!(rig.weir.log().contains("wan0 has an MTU of 9000"));
+        shell(&rig.router, "ip link set wan0 mtu 1500");
+        wait_for_forwarding(&rig, rig.receiver.ipv4, "");
         return;
     }
     // One starts with them, and one gets them while it runs.

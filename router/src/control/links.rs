@@ -26,7 +26,7 @@ enum State {
     },
     /// It exists, and the next rebuild will attach to it.
     Pending,
-    /// Attaching or binding failed. It is tried again when the interface changes.
+    /// Attaching or binding failed. It is tried again when it changes, and at any rebuild.
     Refused,
     Missing,
 }
@@ -130,9 +130,17 @@ impl Links {
 
     /// Looks at every interface again, and says whether the sockets must be rebuilt.
     pub fn refresh(&mut self) -> Result<bool> {
-        self.ports
-            .iter_mut()
-            .try_fold(false, |stale, link| Ok(link.refresh()? | stale))
+        let mut stale = false;
+        for link in &mut self.ports {
+            stale |= link.refresh()?;
+        }
+        // The sockets share a pool and its mode, so a port may have been refused for another's sake.
+        for link in &mut self.ports {
+            if stale && matches!(link.state, State::Refused) {
+                link.state = State::Pending;
+            }
+        }
+        Ok(stale)
     }
 
     /// Attaches the program wherever that is pending. It passes all until [`Links::publish`].
@@ -142,10 +150,15 @@ impl Links {
             config::XdpMode::Generic => (XdpMode::Skb, "see `weir doctor`"),
         };
         for (port, link) in self.ports.iter_mut().enumerate() {
+            let fault = || PortFault::new(port, &link.interface);
+            if matches!(link.state, State::Pending | State::Attached { .. }) {
+                // Left to the bind, this would fail on the first port, whichever has the large MTU.
+                host::admit(host::jumbo_on_an_old_kernel(&link.interface).as_slice())
+                    .with_context(fault)?;
+            }
             if !matches!(link.state, State::Pending) {
                 continue;
             }
-            let fault = || PortFault::new(port, &link.interface);
             let _settings = host::prepare(&link.interface, self.mode).with_context(fault)?;
             let attached = self
                 .program

@@ -13,7 +13,7 @@ use super::{firewall, privileges};
 use crate::config::{Config, Mode};
 
 pub(super) use machine::kernel_version;
-pub use port::NO_NATIVE_XDP_REMEDY;
+pub use port::{NO_NATIVE_XDP_REMEDY, jumbo_on_an_old_kernel};
 
 /// Checks that this machine can run a config.
 pub fn preflight(config: &Config) -> Vec<Finding> {

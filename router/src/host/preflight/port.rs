@@ -1,6 +1,7 @@
 //! Checks of one port: its link, its driver and its offloads.
 
 use crate::config::{Dataplane, Mode, XdpMode, ZeroCopy};
+use crate::dataplane::pool::buffers_per_frame;
 use crate::host::driver::{XdpSupport, driver};
 use crate::host::ethtool::Offload;
 use crate::host::finding::{Finding, Severity, quoted};
@@ -12,8 +13,6 @@ use crate::text;
 pub const NO_NATIVE_XDP_REMEDY: &str =
     "put `xdp = \"generic\"` under [dataplane] in the config, which is slower";
 
-/// The largest MTU whose packets fit one 2048-byte frame, after XDP's headroom and two VLAN tags.
-const SINGLE_FRAME_MTU: u32 = 2048 - 256 - 22;
 /// The first kernel whose AF_XDP takes a packet in several frames.
 const MULTI_BUFFER_KERNEL: (u32, u32) = (6, 6);
 
@@ -32,7 +31,7 @@ pub fn missing(name: &str) -> Finding {
 }
 
 pub fn findings(port: &Interface, mode: Mode, dataplane: &Dataplane) -> Vec<Finding> {
-    let Interface { name, mtu, .. } = port;
+    let name = &port.name;
     if !port.ethernet {
         return vec![Finding::new(
             Severity::Fatal,
@@ -58,9 +57,7 @@ pub fn findings(port: &Interface, mode: Mode, dataplane: &Dataplane) -> Vec<Find
                 XdpMode::Generic => generic(port),
             });
             findings.extend(support.map(|support| zero_copy(name, support, dataplane)));
-            if *mtu > SINGLE_FRAME_MTU {
-                findings.extend(jumbo(port, support, dataplane));
-            }
+            findings.extend(jumbo(port, support, dataplane));
         }
     }
     findings.extend(offload_findings(port, &offloads));
@@ -165,20 +162,28 @@ fn zero_copy(name: &str, support: XdpSupport, dataplane: &Dataplane) -> Finding 
 }
 
 fn jumbo(port: &Interface, support: Option<XdpSupport>, dataplane: &Dataplane) -> Option<Finding> {
+    let single = dataplane.xdp == XdpMode::Native && support.is_some_and(|has| !has.multi_buffer);
+    // Such a driver still takes what fits a page, and refuses the program otherwise.
+    let of_driver = needs_frames(port, Severity::Warning, "its driver's XDP").filter(|_| single);
+    jumbo_on_an_old_kernel(port).or(of_driver)
+}
+
+/// Fatal if the port's MTU is more than this kernel's AF_XDP can carry.
+pub fn jumbo_on_an_old_kernel(port: &Interface) -> Option<Finding> {
+    needs_frames(port, Severity::Fatal, "AF_XDP before Linux 6.6")
+        .filter(|_| super::kernel_version() < MULTI_BUFFER_KERNEL)
+}
+
+/// The finding for a port whose packets take several frames, which `lacking` cannot give them.
+fn needs_frames(port: &Interface, severity: Severity, lacking: &str) -> Option<Finding> {
     let Interface { name, mtu, .. } = port;
-    let (severity, lacking) = if super::kernel_version() < MULTI_BUFFER_KERNEL {
-        (Severity::Fatal, "AF_XDP before Linux 6.6")
-    } else if dataplane.xdp == XdpMode::Native && support.is_some_and(|has| !has.multi_buffer) {
-        // Such a driver still takes what fits a page, and refuses the program otherwise.
-        (Severity::Warning, "its driver's XDP")
-    } else {
-        return None;
-    };
-    Some(Finding::new(
-        severity,
-        format!("{name} has an MTU of {mtu}, and {lacking} cannot spread a packet over frames"),
-        format!("run `ip link set {} mtu 1500`", quoted(name)),
-    ))
+    (buffers_per_frame(*mtu) > 1).then(|| {
+        Finding::new(
+            severity,
+            format!("{name} has an MTU of {mtu}, and {lacking} cannot spread a packet over frames"),
+            format!("run `ip link set {} mtu 1500`", quoted(name)),
+        )
+    })
 }
 
 fn offload_findings(port: &Interface, offloads: &[Offload]) -> Vec<Finding> {
