@@ -1,12 +1,13 @@
 //! What `weir run` refuses, what it needs, and what it puts back.
 
 use std::fs;
-use std::os::unix::fs::chown;
+use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::Path;
 
 use caps::Capability;
 use nix::sys::signal::Signal;
 use weir_router::lab::topology::{Dumbbell, Namespace, Weir};
+use weir_router::socket::Client;
 
 use super::{has_program, shaped, wait_for_forwarding};
 use crate::doctor::{Report, healthy, shell};
@@ -99,6 +100,39 @@ fn an_attached_program_is_never_replaced() {
     Report::of(&rig.router, "").expect("FAIL", "already attached to wan0");
     assert_eq!(programs(), before);
     wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+}
+
+#[test]
+fn the_socket_is_private_and_only_a_dead_routers_is_replaced() {
+    let Some(_turn) = support::root() else { return };
+    let router = &healthy().router;
+    let folder = router.folder().join("new");
+    let socket = folder.join("weir.sock");
+    let start = |umask| {
+        let socket = socket.display();
+        let run =
+            format!("umask {umask}; exec \"$0\" run --port lan0 --port wan0 --socket {socket}");
+        let started = router.spawn_command(router.command("sh").args(["-c", &run, WEIR]));
+        started.unwrap()
+    };
+    let answers = || Client::connect(&socket).is_ok_and(|mut client| client.stats().is_ok());
+    let mode = |path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
+
+    let mut first = start("077");
+    support::wait_until("the first router answers", answers);
+    assert_eq!(mode(&folder), 0o755);
+    let mut second = start("077");
+    assert_eq!(second.wait(PATIENCE).unwrap().code(), Some(1));
+    assert!(second.log().contains("already in use"), "{}", second.log());
+    assert!(answers());
+
+    first.stop(Signal::SIGKILL).unwrap();
+    assert!(socket.exists());
+    let mut third = start("000");
+    support::wait_until("the stale socket is replaced", answers);
+    assert_eq!(mode(&socket), 0o600);
+    assert!(third.stop(Signal::SIGTERM).unwrap().success());
+    assert!(!socket.exists());
 }
 
 /// The capabilities that any thread of the router may still use.

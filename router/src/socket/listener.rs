@@ -39,13 +39,7 @@ pub fn listen(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketF
     if is_stale(path, &address)? {
         fs::remove_file(path).map_err(failed)?;
     }
-    if let Some(folder) = path.parent() {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o755)
-            .create(folder)
-            .map_err(failed)?;
-    }
+    path.parent().map_or(Ok(()), make_folder).map_err(failed)?;
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&address).map_err(failed)?;
     let file = SocketFile {
@@ -63,6 +57,18 @@ pub fn listen(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketF
     fs::set_permissions(path, Permissions::from_mode(mode)).map_err(failed)?;
     socket.listen(128)?;
     Ok((socket.into(), file))
+}
+
+/// Makes what is missing of a folder. The umask must not keep `socket_group` out of it.
+fn make_folder(folder: &Path) -> io::Result<()> {
+    let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+    let missing: Vec<_> = folder.ancestors().take_while(is_missing).collect();
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o755)
+        .create(folder)?;
+    let open_up = |folder| fs::set_permissions(folder, Permissions::from_mode(0o755));
+    missing.into_iter().try_for_each(open_up)
 }
 
 /// Fails as `listen` would on an unknown group or a path that is taken, but changes nothing.
