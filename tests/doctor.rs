@@ -240,6 +240,7 @@ fn sockets_that_are_taken_are_named() {
     let bound = router.enter(|| TcpListener::bind("127.0.0.1:9464"));
     let _metrics = bound.unwrap().unwrap();
     Report::of(router, "metrics = '127.0.0.1:9464'").expect("FAIL", "127.0.0.1:9464");
+    Report::of(router, "metrics = 80").expect("FAIL", "127.0.0.1:80");
 
     let live = UnixListener::bind(router.folder().join("doctor.sock")).unwrap();
     Report::of(router, "").expect("FAIL", "already in use");

@@ -32,7 +32,7 @@ pub fn run(args: Args) -> Result<()> {
             let config = Config::load_for(path, host::present_mtu)?;
             let mut findings = host::preflight(&config);
             findings.extend(frame_pool(&config));
-            findings.extend(listeners(&config));
+            findings.extend(listeners(&config)?);
             findings
         }
         None => host::survey()?,
@@ -69,19 +69,21 @@ fn frame_pool(config: &Config) -> Option<Finding> {
 }
 
 /// What `run` finds out by binding its sockets.
-fn listeners(config: &Config) -> Vec<Finding> {
+fn listeners(config: &Config) -> Result<Vec<Finding>> {
     let mut findings = Vec::new();
     if let Err(error) = socket::check(&config.socket, config.socket_group.as_deref()) {
         findings.push(Finding::refusal(&error));
     }
+    // As `run` has by now, after which even root cannot bind a low port.
+    host::drop_privileges()?;
     if let Some(address) = config.metrics
         && let Err(error) = TcpListener::bind(address)
     {
         findings.push(Finding::new(
             Severity::Fatal,
             format!("metrics cannot be served on {address}: {error}"),
-            "set `metrics` to a free port on one of this machine's addresses",
+            "set `metrics` to a free port from 1024 up, on one of this machine's addresses",
         ));
     }
-    findings
+    Ok(findings)
 }
