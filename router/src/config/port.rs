@@ -112,7 +112,10 @@ impl PortConfig {
         changes: &[(impl AsRef<str>, impl AsRef<str>)],
     ) -> Result<Self, Refusal> {
         let mut port = self.clone();
-        for (name, text) in changes {
+        // A table is reset before its keys are set, since a JSON object need not keep its order.
+        let mut ordered: Vec<_> = changes.iter().collect();
+        ordered.sort_by_key(|(name, _)| name.as_ref().contains('.'));
+        for (name, text) in ordered {
             key::set(KEYS, &mut port, name.as_ref(), text.as_ref())?;
         }
         if port.interface != self.interface {
@@ -296,6 +299,10 @@ mod tests {
         assert_eq!(
             change(&full, "aqm=default"),
             port("rate=50M limit=500 delay=1ms")
+        );
+        assert_eq!(
+            change(&full, "aqm.kind=codel aqm=default"),
+            port("rate=50M limit=500 delay=1ms aqm.kind=codel")
         );
         assert_eq!(change(&full, "rate=DEFAULT"), port("delay=1ms"));
     }
