@@ -162,12 +162,11 @@ impl Layout {
                 return Err(Fault::at(*line, cause));
             }
         };
-        let time_unit = unit_in::<Nanos>(title(time)).unwrap_or("s");
         Ok(Self {
             time: Column {
                 at: time,
                 name: "time",
-                unit: Some(time_unit.into()),
+                unit: Some(time_unit(title(time)).into()),
             },
             rate: Column {
                 at: rate,
@@ -188,6 +187,35 @@ fn unit_in<Q: std::str::FromStr>(title: &str) -> Option<&str> {
     title
         .split(['_', ' '])
         .find(|word| format!("1{word}").parse::<Q>().is_ok())
+}
+
+/// Seconds are the default, so any other unit must be found however it is written, as in `timeMs`.
+fn time_unit(title: &str) -> &str {
+    const SPELT_OUT: [(&str, &str); 9] = [
+        ("milli", "ms"),
+        ("msec", "ms"),
+        ("micro", "us"),
+        ("usec", "us"),
+        ("nano", "ns"),
+        ("nsec", "ns"),
+        ("minute", "min"),
+        ("hour", "hours"),
+        ("sec", "s"),
+    ];
+    let lower = title.to_lowercase();
+    let spelt_out = SPELT_OUT.iter().find(|(word, _)| lower.contains(word));
+    let mut endings = title.match_indices(|c: char| c.is_uppercase() || "-./".contains(c));
+    let joined_on = endings.find_map(|(at, _)| {
+        let ending = title[at..].trim_start_matches(['-', '.', '/']);
+        format!("1{ending}")
+            .parse::<Nanos>()
+            .is_ok()
+            .then_some(ending)
+    });
+    (spelt_out.map(|(_, unit)| *unit))
+        .or(unit_in::<Nanos>(title))
+        .or(joined_on)
+        .unwrap_or("s")
 }
 
 struct Column {

@@ -25,6 +25,28 @@ fn a_table_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_time_is_in_seconds_only_if_its_header_names_no_other_unit() {
+    for (titles, unit) in [
+        (
+            "time,Zeit,TIMESTAMP,Time (seconds),time_secs",
+            Nanos::from_secs(1),
+        ),
+        (
+            "timeMs,timeMS,time-ms,t/ms,time.ms,time_millis,Time in milliseconds",
+            Nanos::from_millis(1),
+        ),
+        ("time_usecs,Time [microseconds],t/µs", Nanos::from_micros(1)),
+        ("minutes", Nanos::from_secs(60)),
+    ] {
+        let clean = RateTrace::from_points(&[(Nanos::ZERO, Rate(1000)), (unit, Rate(2000))]);
+        for title in titles.split(',') {
+            let trace = parse(&format!("{title},rate\n0,1k\n1,2k"));
+            assert_eq!(&trace.expect(title), clean.as_ref().unwrap(), "{title}");
+        }
+    }
+}
+
+#[test]
 fn a_mahimahi_line_is_one_packet_of_1500_bytes() {
     // One every millisecond is 12 Mbit/s.
     for saved in ["1\n3\n3\n3\n3\n", "ms\n\"1\"\n3,\n3;\n\n3\n3"] {
@@ -49,6 +71,7 @@ fn a_fault_has_its_line_and_cause() {
         ("time,rate\n0,10\n", 2, "no unit"),
         ("time,rate (MB/s)\n0,10\n", 2, "capital B"),
         ("time (fortnights),rate\n0,1M\n", 2, "unknown"),
+        ("time_hours,rate\n0,1M\n", 2, "unknown"),
         ("0,1M\n1,1,5M\n", 2, "decimal mark"),
         ("0;1M\n1;1,500M\n", 2, "thousands"),
         ("0;1M\n1;1.500M\n", 2, "thousands"),
