@@ -148,19 +148,29 @@ pub fn require(sh: &Shell, groups: &[&[Need]]) -> Result<()> {
     for need in &missing {
         packages.push(first_available(sh, need.packages)?);
     }
+    let services = missing.iter().filter_map(|need| need.service);
+    let unwanted = not_enabled(sh, services);
     let install = root::command(sh, "sh")?.args(["-c", INSTALL, "sh"]);
     ensure!(
         Command::from(install.args(&packages)).status()?.success(),
         "apt-get could not install {}",
         packages.join(" ")
     );
-    if root::find(sh, "systemctl").is_some() {
-        for service in missing.iter().filter_map(|need| need.service) {
-            let disable = root::command(sh, "systemctl")?.args(["--quiet", "disable", service]);
-            disable.ignore_status().run()?;
-        }
+    for service in unwanted {
+        let disable = root::command(sh, "systemctl")?.args(["--quiet", "disable", service]);
+        disable.ignore_status().run()?;
     }
     Ok(())
+}
+
+/// Those of `services` that systemd would not start now. The others are the user's own choice.
+fn not_enabled<'a>(sh: &Shell, services: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
+    let is_off = |service: &&str| {
+        let ask = cmd!(sh, "systemctl --quiet is-enabled {service}");
+        let answer = ask.ignore_status().output();
+        answer.is_ok_and(|answer| !answer.status.success())
+    };
+    services.filter(is_off).collect()
 }
 
 pub fn has_apt(sh: &Shell) -> bool {
@@ -194,4 +204,23 @@ fn agreed() -> Result<bool> {
     let mut answer = String::new();
     let answered = io::stdin().read_line(&mut answer)? > 0;
     Ok(answered && ["", "y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_service_that_the_user_has_enabled_is_left_alone() -> Result<()> {
+        let (sh, folder) = (Shell::new()?, tempfile::tempdir()?);
+        let systemctl = folder.path().join("systemctl");
+        // Written by another process, since a child of this one could inherit it open, and busy.
+        let script = "#!/bin/sh\n[ $3 = sysstat ]\n";
+        cmd!(sh, "install /dev/stdin {systemctl}")
+            .stdin(script)
+            .run()?;
+        sh.set_var("PATH", folder.path());
+        assert_eq!(not_enabled(&sh, ["sysstat", "bird"].into_iter()), ["bird"]);
+        Ok(())
+    }
 }
