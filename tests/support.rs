@@ -119,6 +119,21 @@ pub fn start_weir(namespace: &Namespace, config: &str) -> Weir {
     Weir::start(Path::new(WEIR), namespace, config).unwrap()
 }
 
+/// Starts `binary` under `env` and a wrapper such as `setpriv`, and does not wait for it.
+#[track_caller]
+pub fn spawn_under(
+    wrapper: &str,
+    binary: impl AsRef<Path>,
+    router: &Namespace,
+    config: &str,
+) -> Weir {
+    let mut launcher = router.command("env");
+    launcher
+        .args(wrapper.split_whitespace())
+        .arg(binary.as_ref());
+    Weir::spawn(Path::new(WEIR), launcher, router, config).unwrap()
+}
+
 /// A dumbbell with weir running in it. A test that fails shows the router's log.
 pub struct Rig {
     pub weir: Weir,

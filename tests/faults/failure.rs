@@ -1,13 +1,15 @@
-//! A worker that hangs takes the router with it, and the kernel forwards again.
+//! A worker that hangs or panics takes the router with it, and the kernel forwards again.
 
 use std::fs;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use weir_router::lab::topology::Dumbbell;
 
 use super::{answers, has_program, shaped, wait_for_forwarding};
+use crate::doctor::shell;
 use crate::forwarding::forwarded_by_kernel;
-use crate::support::{self, PATIENCE, Rig};
+use crate::support::{self, PATIENCE, Rig, WEIR, spawn_under};
 
 fn worker_thread(rig: &Rig) -> String {
     let threads = fs::read_dir(format!("/proc/{}/task", rig.weir.id())).unwrap();
@@ -43,6 +45,32 @@ fn a_hung_worker_ends_the_process_and_the_kernel_takes_over() {
     }
     assert!(!rig.weir.wait(PATIENCE).unwrap().success());
     assert!(rig.weir.log().contains("worker"), "{}", rig.weir.log());
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "only a debug build panics on request")]
+fn a_worker_that_panics_ends_the_process_and_the_kernel_takes_over() {
+    let Some(_turn) = support::root() else { return };
+    let dumbbell = Dumbbell::routed("").unwrap();
+    let state = || shell(&dumbbell.router, "ethtool -k wan0");
+    let before = state();
+    let mut weir = spawn_under("WEIR_PANIC_ON_FRAME=1", WEIR, &dumbbell.router, &shaped());
+    weir.wait_until_ready().unwrap();
+    let crosses = || answers(&dumbbell.sender, dumbbell.receiver.ipv4, "");
+    support::wait_until("weir has ended", || {
+        crosses();
+        weir.status().is_some()
+    });
+    assert_eq!(weir.status().unwrap().code(), Some(1), "{}", weir.log());
+    let last_words = weir.log().lines().last().unwrap().to_owned();
+    assert!(
+        last_words.starts_with("error: the worker on CPU"),
+        "{last_words}"
+    );
+    assert!(last_words.ends_with("panicked"), "{last_words}");
+    assert!(!has_program(&dumbbell.router) && !weir.socket().exists());
+    assert_eq!(state(), before);
+    support::wait_until("the kernel forwards", crosses);
 }
 
 #[test]

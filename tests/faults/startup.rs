@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, chown};
-use std::path::Path;
 
 use caps::Capability;
 use nix::sys::signal::Signal;
@@ -11,21 +10,15 @@ use weir_router::socket::Client;
 
 use super::{has_program, shaped, wait_for_forwarding};
 use crate::doctor::{Report, healthy, shell};
-use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR};
+use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR, spawn_under};
 
 const DROP_ALL: &str = "nft add table inet t
     nft 'add chain inet t c { type filter hook forward priority 0; policy drop; }'";
 
-fn spawn_under(wrapper: &str, binary: &Path, router: &Namespace, config: &str) -> Weir {
-    let mut launcher = router.command("env");
-    launcher.args(wrapper.split_whitespace()).arg(binary);
-    Weir::spawn(Path::new(WEIR), launcher, router, config).unwrap()
-}
-
 /// Expects a start to fail with status 1, and returns what it said.
 #[track_caller]
 fn refusal(wrapper: &str, router: &Namespace, config: &str) -> String {
-    let mut weir = spawn_under(wrapper, Path::new(WEIR), router, config);
+    let mut weir = spawn_under(wrapper, WEIR, router, config);
     let status = weir.wait(PATIENCE).unwrap();
     assert_eq!(status.code(), Some(1), "{}", weir.log());
     assert!(!weir.socket().exists());

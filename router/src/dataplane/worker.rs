@@ -45,10 +45,15 @@ impl Worker {
             .map(|(_, receiver)| receiver.as_raw_fd());
         let mut waits = WaitSet::new([self.mailbox.as_raw_fd()].into_iter().chain(sockets));
         let mut deadline = Nanos::ZERO;
+        // Lets a test see what becomes of the router when a worker panics.
+        #[cfg(debug_assertions)]
+        let doomed = std::env::var_os("WEIR_PANIC_ON_FRAME").is_some();
         assert_no_alloc::assert_no_alloc(|| {
             loop {
                 // The clock is read after the rings, so that no frame is dated before it came.
                 let (received, crossing) = self.fetch();
+                #[cfg(debug_assertions)]
+                assert!(!doomed || received == 0, "WEIR_PANIC_ON_FRAME is set");
                 let now = self.clock.now();
                 // Overdue frames leave first, so that arrivals meet the queue as it should be.
                 if deadline <= now {
