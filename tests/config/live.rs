@@ -187,6 +187,21 @@ fn stats_and_trace_tell_of_the_packets() {
 }
 
 #[test]
+fn a_request_or_a_client_past_the_limit() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&ports("", ""));
+    let long = format!("wan0 rate={}", "9".repeat(64 << 10));
+    assert_refused(client(&rig, "set", &long), &["limit of 65536 bytes"]);
+
+    // One more than these takes the place of the first.
+    let connect = |_| UnixStream::connect(rig.weir.socket()).unwrap();
+    let mut silent: Vec<_> = (0..64).map(connect).collect();
+    rig.stats();
+    silent[0].set_read_timeout(Some(support::PATIENCE)).unwrap();
+    assert_eq!(silent[0].read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
 fn bad_clients_hold_up_nobody() {
     let Some(_turn) = support::root() else { return };
     let rig = Rig::router(&ports("", SHAPED));

@@ -1,29 +1,55 @@
 //! Files as editors and spreadsheets save them read the same as clean ones.
 
-use std::io;
+use std::{fs, io};
 
-use super::{accepted, assert_refused, check, check_with};
+use super::{accepted, assert_refused, check, check_with, run};
 use crate::support::{self, ports};
 
 const PAPER: &str = include_str!("../../configs/paper.toml");
 
-#[test]
-fn the_encoding_makes_no_difference() {
-    let clean = accepted(check(PAPER));
-    let marked = format!("\u{feff}{}", PAPER.replace('\n', "\r\n"));
-    let latin_1 = PAPER
-        .chars()
-        .map(|letter| u8::try_from(letter).unwrap())
-        .collect();
-    assert!(!PAPER.is_ascii());
-    for saved in [
+/// The text as Windows and older editors save it.
+fn encodings(text: &str) -> [Vec<u8>; 4] {
+    assert!(!text.is_ascii());
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let latin_1 = text.chars().map(|letter| u8::try_from(letter).unwrap());
+    [
         marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         marked.into_bytes(),
-        latin_1,
-    ] {
+        latin_1.collect(),
+    ]
+}
+
+#[test]
+fn the_encoding_makes_no_difference() {
+    let clean = accepted(check(PAPER));
+    for saved in encodings(PAPER) {
         assert_eq!(accepted(check(saved)), clean);
     }
+}
+
+#[test]
+fn a_scenario_is_read_as_a_config_is() {
+    const SMOKE: &str = include_str!("../../configs/scenarios/smoke.toml");
+
+    let folder = tempfile::tempdir().unwrap();
+    let plan = |scenario: &[u8]| {
+        fs::write(folder.path().join("mine.toml"), scenario).unwrap();
+        run(
+            support::weir().current_dir(&folder),
+            "lab run mine.toml --dry-run",
+        )
+    };
+    let clean = accepted(plan(SMOKE.as_bytes()));
+    let typed = SMOKE
+        .replace("20mbit", "20 Mbit/s")
+        .replace("6s", "6000 MS");
+    for saved in encodings(&format!("# café\n{typed}")) {
+        assert_eq!(accepted(plan(&saved)), clean);
+    }
+    let with = |right, wrong| plan(SMOKE.replace(right, wrong).as_bytes());
+    assert_refused(with("warmup", "warmpu"), &["did you mean `warmup`"]);
+    assert_refused(with("20mbit", "1,500mbit"), &["comma"]);
 }
 
 #[test]

@@ -69,6 +69,25 @@ fn a_new_mtu_is_followed_down_and_up() {
 }
 
 #[test]
+fn an_mtu_that_the_settings_do_not_suit_is_taken_up_once_they_do() {
+    let Some(_turn) = support::root() else { return };
+    let wan0 = "rate = '10mbit'\nlimit = '1600B'\naqm.kind = 'droptail'";
+    let rig = Rig::router(&support::ports("", wan0));
+    let limit = || rig.port("wan0").aqm.unwrap().limit_packets;
+    rig.router.ip("link set wan0 mtu 1700").unwrap();
+    support::wait_until("weir says that no packet would fit", || {
+        rig.weir
+            .log()
+            .contains("keeps the settings for its old MTU")
+    });
+    assert!((limit() - 1600.0 / 1500.0).abs() < 1e-9);
+    wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+
+    rig.set("wan0", "limit=17kB");
+    assert_eq!(limit(), 17_000.0 / 1700.0);
+}
+
+#[test]
 fn an_address_added_to_the_router_is_the_routers_own() {
     let Some(_turn) = support::root() else { return };
     let rig = Rig::router(&shaped());

@@ -138,6 +138,28 @@ fn what_only_the_kernel_can_forward_is_held_to_an_allowance() {
 }
 
 #[test]
+fn packets_for_an_unknown_neighbour_are_held_to_an_allowance() {
+    const ALLOWANCE: f64 = 1000.0;
+
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&shaped());
+    let packet = ipv4(rig.sender.ipv4, Ipv4Addr::new(10, 2, 0, 99), &[], MARKER);
+    let to_nobody = frame(wire::mac(&rig.router, "lan0"), &[], &packet);
+    let (link, start) = (Wire::open(&rig.sender), Instant::now());
+    support::wait_until("most are dropped", || {
+        (0..2000).for_each(|_| link.send(&to_nobody));
+        let port = rig.port("lan0");
+        port.drops["over_allowance"] > port.passed["no_neighbour"]
+    });
+    let passed = rig.port("lan0").passed["no_neighbour"] as f64;
+    let allowed = ALLOWANCE * (1.0 + start.elapsed().as_secs_f64());
+    assert!(
+        (ALLOWANCE..allowed + 2.0).contains(&passed),
+        "{passed} of {allowed}"
+    );
+}
+
+#[test]
 fn bytes_behind_a_short_packet_do_not_ride_free() {
     const FRAMES: usize = 40;
 

@@ -92,6 +92,45 @@ fn an_interface_that_is_deleted_and_made_again_is_taken_up() {
 
 #[test]
 #[ignore = "needs the guest: cargo xtask test --vm"]
+fn a_rebuild_waits_for_locked_memory_and_needs_room_for_only_one_pool() {
+    const POOL: u64 = 64 << 20;
+
+    let Some(_turn) = support::root_alone() else {
+        return;
+    };
+    let mut dumbbell = dumbbell("router", "");
+    dumbbell.add_sender().unwrap();
+    let config = format!(
+        "dataplane.memory = {POOL}\n{}[[port]]\ninterface = 'lan1'",
+        shaped()
+    );
+    let confined = format!("prlimit --memlock={POOL} setpriv --bounding-set -ipc_lock");
+    let mut weir = support::spawn_under(&confined, support::WEIR, &dumbbell.router, &config);
+    weir.wait_until_ready().unwrap();
+    let rig = Rig { weir, dumbbell };
+    let allow = |bytes: u64| {
+        let id = rig.weir.id();
+        shell(
+            &rig.router,
+            &format!("prlimit --pid {id} --memlock={bytes}:"),
+        );
+    };
+
+    // The kernel is late in releasing the old pool by too little to rely on, so draw that out.
+    allow(POOL / 2);
+    let watch = format!("strace -e trace=setsockopt -p {}", rig.weir.id());
+    let tracer = rig.router.spawn(&watch).unwrap();
+    support::wait_until("strace is attached", || tracer.log().contains("attached"));
+    rig.router.ip("link del lan1").unwrap();
+    support::wait_until("a pool is refused", || tracer.log().contains("ENOBUFS"));
+    allow(POOL);
+    drop(tracer);
+    wait_for_forwarding(&rig, rig.receiver.ipv4, "");
+    assert!(rig.stats().rebuilds > 0);
+}
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
 fn no_flow_vanishes_as_the_number_of_queues_changes() {
     const FLOWS: u64 = 64;
 
