@@ -49,7 +49,8 @@ fn pattern(length: usize) -> Vec<u8> {
         .collect()
 }
 
-fn carries_tcp_intact(rig: &Rig, address: IpAddr) {
+/// Sends three megabytes to an address of the receiver, however long that takes.
+pub fn carries_tcp_intact(rig: &Rig, address: IpAddr) {
     let sent = pattern(3_000_001);
     let listener = rig
         .receiver

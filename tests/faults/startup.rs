@@ -10,6 +10,7 @@ use weir_router::socket::Client;
 
 use super::{has_program, shaped, wait_for_forwarding};
 use crate::doctor::{Report, healthy, shell};
+use crate::forwarding::carries_tcp_intact;
 use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR, spawn_under};
 
 const DROP_ALL: &str = "nft add table inet t
@@ -209,7 +210,7 @@ fn a_bridge_is_promiscuous_and_puts_back_what_it_changed() {
 }
 
 #[test]
-fn generic_xdp_is_refused_with_a_remedy_after_which_tcp_fills_the_link() {
+fn generic_xdp_is_refused_with_a_remedy_after_which_all_of_tcp_is_queued() {
     let Some(_turn) = support::root() else { return };
     let dumbbell = healthy();
     let ports = support::ports("", "rate = '30mbit'");
@@ -221,10 +222,15 @@ fn generic_xdp_is_refused_with_a_remedy_after_which_tcp_fills_the_link() {
     }
     let rig = Rig::on(dumbbell, &config);
     assert_eq!(rig.port("wan0").xdp_mode, "generic");
-    let mbit = Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, "-t 2").mbit();
-    // Without the remedy it would be about 4 Mbit/s.
-    assert!((8.0..33.0).contains(&mbit), "{mbit} Mbit/s");
-    assert_eq!(rig.port("lan0").passed.get("merged").unwrap_or(&0), &0);
+    let merged = || rig.port("lan0").passed["merged"];
+    carries_tcp_intact(&rig, rig.receiver.ipv4.into());
+    assert!(rig.port("wan0").sent_bytes > 3_000_000);
+    assert_eq!(merged(), 0);
+
+    // That counter is what TCP crawls by, and without the remedy it moves.
+    rig.sender.ip("link set eth0 gso_max_segs 65535").unwrap();
+    let _load = Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, "-t 30");
+    support::wait_until("packets are too large again", || merged() > 0);
 }
 
 #[test]

@@ -7,8 +7,8 @@ use weir_router::lab::topology::{Dumbbell, Namespace};
 
 use crate::doctor::{Report, command_in, shell};
 use crate::faults::{answers, shaped, wait_for_forwarding, wait_for_whole_pool};
-use crate::forwarding::forwarded_by_kernel;
-use crate::support::{self, Iperf3, Ping, Rig};
+use crate::forwarding::{carries_tcp_intact, forwarded_by_kernel};
+use crate::support::{self, Ping, Rig};
 
 fn dumbbell(mode: &str, options: &str) -> Dumbbell {
     match mode {
@@ -204,8 +204,13 @@ fn jumbo_frames_are_carried_or_an_old_kernel_is_named() {
                 wait_for_forwarding(&rig, address, &format!("-M do -s {}", size - headers));
             }
             let by_kernel = forwarded_by_kernel(&rig.router);
-            let mbit = Iperf3::start(&rig.sender, &rig.receiver, address, "-t 3").mbit();
-            assert!((1.0..11.0).contains(&mbit), "{mbit} Mbit/s");
+            let before = rig.port("wan0");
+            carries_tcp_intact(&rig, address);
+            let after = rig.port("wan0");
+            // TCP must not have got through by falling back to segments that fit one buffer.
+            let mean =
+                (after.sent_bytes - before.sent_bytes) / (after.sent_packets - before.sent_packets);
+            assert!(mean > 4000, "packets of {mean} bytes");
             assert_eq!(forwarded_by_kernel(&rig.router), by_kernel);
         }
         wait_for_whole_pool(&rig);
@@ -227,8 +232,7 @@ fn a_bridge_carries_a_vlan_on_veth_after_the_remedy() {
     }
     let rig = Rig::on(dumbbell, &format!("mode = 'bridge'\n{}", shaped()));
     wait_for_forwarding(&rig, ON_THE_VLAN, "-M do -s 1472");
-    let mbit = Iperf3::start(&rig.sender, &rig.receiver, ON_THE_VLAN, "-t 2").mbit();
-    assert!((1.0..11.0).contains(&mbit), "{mbit} Mbit/s");
+    carries_tcp_intact(&rig, ON_THE_VLAN.into());
 }
 
 #[test]
