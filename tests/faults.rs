@@ -13,9 +13,9 @@ use weir_router::lab::topology::Namespace;
 
 use crate::support::{self, Ping, Rig};
 
-/// The dumbbell's ports, with `wan0` shaped.
+/// The dumbbell's ports, with `wan0` shaped. Its single queue keeps the order of all packets.
 pub fn shaped() -> String {
-    support::ports("", "rate = '10mbit'")
+    support::ports("", "rate = '10mbit'\naqm.kind = 'dbetared'")
 }
 
 pub fn answers(from: &Namespace, address: impl Into<IpAddr>, options: &str) -> bool {

@@ -7,7 +7,10 @@ use crate::support::{self, Ping, Rig, ports};
 #[test]
 fn a_hundred_live_changes_lose_and_reorder_nothing() {
     let Some(_turn) = support::root() else { return };
-    let rig = Rig::router(&ports("delay = '5ms'", "rate = '20mbit'\ndelay = '20ms'"));
+    let rig = Rig::router(&ports(
+        "delay = '5ms'",
+        "rate = '20mbit'\ndelay = '20ms'\naqm.kind = 'dbetared'",
+    ));
     let mut ping = Ping::start(&rig.sender, rig.receiver.ipv4, "-i 0.002 -w 120");
     let kinds = [
         "droptail", "betared", "abetared", "dbetared", "red", "codel", "pie",

@@ -95,7 +95,7 @@ fn a_wrong_value() {
 fn values_that_do_not_suit_each_other() {
     for (config, words) in [
         (
-            port("rate = '50mbit'\nlimit = 100\naqm.target = 200"),
+            port("rate = '50mbit'\nlimit = 100\naqm.target = 200\naqm.kind = 'dbetared'"),
             ["line 8", "aqm.target = 200", "limit"],
         ),
         (

@@ -6,6 +6,8 @@ use super::{wait_for_forwarding, wait_for_whole_pool};
 use crate::support::wire::{self, Wire, frame, ipv4};
 use crate::support::{self, Ping, Rig};
 
+const FAST: &str = "rate = '10gbit'\naqm.kind = 'droptail'";
+
 /// A frame that crosses the router, and that the receiver does not answer.
 fn unanswered(rig: &Rig, payload: &[u8]) -> Vec<u8> {
     rig.router
@@ -21,7 +23,7 @@ fn no_frame_of_a_burst_is_stranded() {
     const BURST: usize = 200;
 
     let Some(_turn) = support::root() else { return };
-    let mut rig = Rig::router(&support::ports("", "rate = '10gbit'"));
+    let mut rig = Rig::router(&support::ports("", FAST));
     let burst = unanswered(&rig, b"burst");
     let (link, far_end) = (Wire::open(&rig.sender), Wire::open(&rig.receiver));
     // The worker finds them all at once, and nothing follows that could push them out.
@@ -37,7 +39,7 @@ fn no_frame_of_a_burst_is_stranded() {
 #[test]
 fn sending_goes_on_after_the_rings_were_full() {
     let Some(_turn) = support::root() else { return };
-    let mut rig = Rig::router(&support::ports("", "rate = '10gbit'"));
+    let mut rig = Rig::router(&support::ports("", FAST));
     let (flood, link) = (unanswered(&rig, b"flood"), Wire::open(&rig.sender));
     for _ in 0..3 {
         rig.weir.signal(Signal::SIGSTOP).unwrap();
