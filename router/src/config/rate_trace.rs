@@ -122,10 +122,11 @@ fn mahimahi<'a>(
 ) -> Result<RateTrace, Fault> {
     let time = |(number, line): (usize, &str)| {
         let cause = "expected whole milliseconds from 0, as in a Mahimahi trace, or a time and a rate on every line";
-        let millis: u32 = line
-            .parse()
-            .map_err(|_| Fault::at(number, cause).quoting(line))?;
-        Ok(Nanos::from_millis(millis.into()))
+        // numpy and spreadsheets write whole numbers as 3.0 or 3E+00.
+        let is_whole = |millis: &f64| f64::from(*millis as u32) == *millis;
+        let millis = line.parse().ok().filter(is_whole);
+        let millis = millis.ok_or_else(|| Fault::at(number, cause).quoting(line))?;
+        Ok(Nanos::from_millis(millis as u64))
     };
     let times: Vec<_> = lines
         .clone()

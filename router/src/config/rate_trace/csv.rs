@@ -156,6 +156,11 @@ impl Layout {
         ) {
             (Some(time), Some(rate), _) if time != rate => (time, rate),
             (_, _, &[time, rate]) => (time, rate),
+            (_, _, [_]) => {
+                let cause = "expected two cells, a time and a rate; or, for a Mahimahi trace, \
+                             only whole milliseconds on this line and on every line above it";
+                return Err(Fault::at(*line, cause));
+            }
             _ => {
                 let cause = "expected two cells, a time and a rate, or a header that names one column `time` \
                              and one `rate`; if a comma is a decimal mark, write a point instead";

@@ -49,7 +49,11 @@ fn a_time_is_in_seconds_only_if_its_header_names_no_other_unit() {
 #[test]
 fn a_mahimahi_line_is_one_packet_of_1500_bytes() {
     // One every millisecond is 12 Mbit/s.
-    for saved in ["1\n3\n3\n3\n3\n", "ms\n\"1\"\n3,\n3;\n\n3\n3"] {
+    for saved in [
+        "1\n3\n3\n3\n3\n",
+        "ms\n\"1\"\n3,\n3;\n\n3\n3",
+        "1.0\n3.000e+00\n3E0\n3\n3",
+    ] {
         let trace = parse(saved).expect(saved);
         let rates = [0, 1, 2, 3].map(|millis| trace.rate_at(Nanos::from_millis(millis)));
         assert_eq!(rates, [12, 24, 24, 12].map(Rate::from_mbit));
@@ -80,6 +84,8 @@ fn a_fault_has_its_line_and_cause() {
         ("0,1M\n#DIV/0!,2M\n2,1M\n", 2, "not a number"),
         ("time_s,rate_mbit\n1,\n2,\n", 2, "as a rate"),
         ("rate_mbit\n10\n20\n", 2, "two cells"),
+        ("Uplink\n1\n2\n", 2, "every line above"),
+        ("1\nNaN\n", 2, "whole milliseconds"),
         ("5\n\n4\n", 3, "rising"),
         ("1\n-2\n3\n", 2, "from 0"),
         ("0.5\n1.5\n", 1, "whole milliseconds"),
