@@ -7,32 +7,67 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
+use weir_core::units::Rate;
 use weir_router::lab::topology::Weir;
 
 use crate::harness::{self, WEIR};
 use crate::speed::generator::{Generator, Load};
 use crate::speed::path;
 
+const FRAME: usize = 60;
+const LOAD_SECONDS: u64 = 5;
+/// A queue that drops this share of its arrivals is taken to be standing.
+const CONGESTED: f64 = 0.05;
+
+struct Count {
+    instructions: f64,
+    received: u64,
+    sent: u64,
+}
+
+impl Count {
+    fn dropped(&self) -> f64 {
+        1.0 - self.sent as f64 / self.received as f64
+    }
+
+    /// The frames that were sent bear the cost of those that were dropped.
+    fn row(&self, port: &str, queue: &str) -> [String; 4] {
+        [
+            port.to_owned(),
+            queue.to_owned(),
+            format!("{:.0}%", 100.0 * self.dropped()),
+            format!("{:.0}", self.instructions / self.sent as f64),
+        ]
+    }
+}
+
 pub fn run() -> Result<()> {
     let folder = harness::folder("instructions")?;
-    let row = |(name, port): (&str, String)| {
-        let profile = folder.join(format!("{name}.callgrind"));
-        Ok([name.to_owned(), format!("{:.0}", count(&port, &profile)?)])
-    };
-    let cases = [
-        ("unshaped", String::new()),
-        ("dbetared", path::fast_port("fifo")),
-        ("dbetared-fq", path::fast_port("fq")),
-    ];
-    let rows = cases.into_iter().map(row).collect::<Result<Vec<_>>>()?;
+    let profile = |name: &str| folder.join(format!("{name}.callgrind"));
+    let mut rows = vec![count("", &profile("unshaped"))?.row("Unshaped", "")];
+    for scheduler in ["fifo", "fq"] {
+        let name = format!("`dbetared`, `{scheduler}`");
+        let at = |rate, queue| {
+            let profile = profile(&format!("{scheduler}-{queue}"));
+            count(&path::shaped_port(rate, scheduler), &profile)
+        };
+        let mut counted = at(path::UNREACHABLE, "empty")?;
+        rows.push(counted.row(&name, "empty"));
+        // The rate comes down from what the worker managed until the link is the slower.
+        while counted.dropped() < CONGESTED {
+            let managed = counted.sent * 8 * FRAME as u64 / LOAD_SECONDS;
+            counted = at(Rate(managed * 4 / 5), "standing")?;
+        }
+        rows.push(counted.row(&name, "standing"));
+    }
     harness::table(
         "The worker's whole path, for 64-byte frames",
-        ["Port", "Instructions a frame"],
+        ["Port", "Queue", "Dropped", "Instructions a frame sent"],
         rows,
     )
 }
 
-fn count(port: &str, profile: &Path) -> Result<f64> {
+fn count(port: &str, profile: &Path) -> Result<Count> {
     let dumbbell = path::counting_dumbbell()?;
     let mut valgrind = dumbbell.router.command("valgrind");
     valgrind
@@ -53,24 +88,24 @@ fn count(port: &str, profile: &Path) -> Result<f64> {
     weir.wait_until_ready()?;
     // The worker is far slower than the generator here, so its batches are full.
     let load = Load {
-        sizes: &[60],
+        sizes: &[FRAME],
         flows: 64,
         pace: None,
     };
     Generator::new(&dumbbell)?.during(load, |_| {
-        sleep(Duration::from_secs(5));
+        sleep(Duration::from_secs(LOAD_SECONDS));
         Ok(())
     })?;
     sleep(Duration::from_secs(1));
-    let frames = weir.client()?.stats()?.ports[0].received_packets;
+    let ports = weir.client()?.stats()?.ports;
     weir.stop(Signal::SIGTERM)?;
     let profile = fs::read_to_string(profile)?;
     let total = profile
         .lines()
         .find_map(|line| line.strip_prefix("totals: "));
-    Ok(total
-        .context("the profile has no total")?
-        .trim()
-        .parse::<f64>()?
-        / frames as f64)
+    Ok(Count {
+        instructions: total.context("the profile has no total")?.trim().parse()?,
+        received: ports[0].received_packets,
+        sent: ports[1].sent_packets,
+    })
 }

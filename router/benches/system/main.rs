@@ -3,6 +3,7 @@
 
 mod bulk;
 mod estimates;
+mod fast;
 mod harness;
 mod idle;
 mod instructions;
@@ -50,6 +51,8 @@ enum Benchmark {
     Instructions,
     /// DBetaRED after an idle spell, with and without `idle_hold`
     Idle(Scale),
+    /// How closely dbetared-fast holds its target, and how soon it settles, beside DBetaRED
+    Fast(fast::Args),
     /// How well improved ARED estimates the flows and the round trip
     Estimates(Scale),
     /// DBetaRED under 800 and 2000 flows, and the lab's memory
@@ -84,6 +87,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Precision(scale) => precision::run(scale),
         Benchmark::Instructions => instructions::run(),
         Benchmark::Idle(scale) => idle::run(scale),
+        Benchmark::Fast(args) => fast::run(args),
         Benchmark::Estimates(scale) => estimates::run(scale),
         Benchmark::Lab(scale) => lab::run(scale),
         Benchmark::Model(args) => model::run(args),

@@ -168,7 +168,7 @@ fn take_turn(contender: Contender, frames: Frames, search: bool) -> Result<Turn>
             } else {
                 "fq"
             };
-            let port = path::fast_port(scheduler);
+            let port = path::shaped_port(path::UNREACHABLE, scheduler);
             let weir = _weir.insert(path::start_weir(&dumbbell, "", &port)?);
             workers = Task::named(format!("/proc/{}/task", weir.id()), "weir-worker")?;
         }

@@ -14,7 +14,7 @@ mod sample;
 mod shaper;
 mod slab;
 
-use crate::aqm::Rule;
+use crate::aqm::{Action, Rule};
 use crate::units::Nanos;
 pub(crate) use framing::Framing;
 use queue::Queue;
@@ -38,6 +38,12 @@ pub trait Link<F> {
 
     /// The frame is due.
     fn send(&mut self, frame: F);
+
+    /// Whether it would take a frame now, outside the budget of [`Egress::advance`]. One that need
+    /// not wait is then sent from within [`Egress::enqueue`], which costs less.
+    fn has_room(&self) -> bool {
+        false
+    }
 
     /// The frame will never be sent.
     fn discard(&mut self, frame: F, reason: DropReason);
@@ -112,34 +118,39 @@ impl<F> Egress<F> {
     /// Takes a frame of `size` IP bytes, or drops it. Call [`Egress::advance`] after each batch.
     #[inline(always)]
     pub fn enqueue(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
-        if self.shaper.free_at() <= now && !self.blocked {
-            std::hint::cold_path();
-            return self.enqueue_at_free_link(frame, size, now, link);
+        if self.shaper.free_at() > now || self.blocked {
+            self.queue.admit(frame, size, now, link);
+        } else if self.queue.backlog.packets == 0 {
+            self.enqueue_at_empty_queue(frame, size, now, link);
+        } else {
+            self.enqueue_after_departures(frame, size, now, link);
         }
-        self.queue.admit(frame, size, now, link);
     }
 
-    #[inline(never)]
-    fn enqueue_at_free_link(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
-        if self.queue.backlog.packets > 0 {
-            self.catch_up(now, link);
-        }
-        if matches!(self.queue.plan.pace, Pace::Unshaped) {
-            return self.pass_through(frame, size, now, link);
-        }
-        if self.queue.backlog.packets == 0 {
+    /// The caller is late, and the frame must meet the queue as it should be by now.
+    #[cold]
+    fn enqueue_after_departures(
+        &mut self,
+        frame: F,
+        size: u32,
+        now: Nanos,
+        link: &mut impl Link<F>,
+    ) {
+        self.catch_up(now, link);
+        self.enqueue(frame, size, now, link);
+    }
+
+    /// With the link free and nothing ahead of it, a frame skips the queue if the AQM lets it.
+    #[inline(always)]
+    fn enqueue_at_empty_queue(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
+        if !matches!(self.queue.plan.pace, Pace::Unshaped) {
             self.resume(now);
-        }
-        self.queue.admit(frame, size, now, link);
-        if self.shaper.free_at() <= now {
-            self.serve(now, link);
-        }
-    }
-
-    /// An unshaped port's frames skip the queue for as long as the device keeps up.
-    #[inline]
-    fn pass_through(&mut self, frame: F, size: u32, now: Nanos, link: &mut impl Link<F>) {
-        if self.queue.slab.is_full() {
+            let action = (self.shaper.free_at() <= now).then(|| self.queue.judge_alone(size));
+            match action.flatten() {
+                Some(Action::Pass) => self.charge(self.queue.plan.framing.charge(size)),
+                action => return self.enqueue_and_serve(frame, size, action, now, link),
+            }
+        } else if self.queue.slab.is_full() {
             return (self.queue).reject(frame, size, now, now, DropReason::NoRoom, link);
         }
         let event = Event {
@@ -150,8 +161,33 @@ impl<F> Egress<F> {
             verdict: Verdict::Sent,
         };
         link.observe(&frame, event);
-        (self.queue.slab).insert(&mut self.line, frame, size, now, false);
         self.departed += 1;
+        if self.queue.plan.delay == Nanos::ZERO && self.line.is_empty() && link.has_room() {
+            self.sent_packets += 1;
+            self.sent_bytes += u64::from(size);
+            link.send(frame);
+        } else {
+            (self.queue.slab).insert(&mut self.line, frame, size, now, false);
+        }
+    }
+
+    /// The long way through an empty queue. `action` is the AQM's, if it has judged already.
+    #[cold]
+    fn enqueue_and_serve(
+        &mut self,
+        frame: F,
+        size: u32,
+        action: Option<Action>,
+        now: Nanos,
+        link: &mut impl Link<F>,
+    ) {
+        match action {
+            Some(action) => self.queue.admit_contested(frame, size, action, now, link),
+            None => self.queue.admit(frame, size, now, link),
+        }
+        if self.shaper.free_at() <= now {
+            self.serve(now, link);
+        }
     }
 
     /// Sends at most `budget` of the frames that are due, and says when to call again.
@@ -318,16 +354,24 @@ impl<F> Egress<F> {
         };
         self.queue.slab.append(&mut self.line, index);
         self.departed += 1;
-        self.shaper.clock.charge(charge);
-        if self.shaper.is_past_change() {
-            self.cross_trace_change();
-        }
+        self.charge(charge);
         true
     }
 
-    #[inline]
+    #[inline(always)]
+    fn charge(&mut self, bytes: u32) {
+        self.shaper.clock.charge(bytes);
+        if self.shaper.is_past_change() {
+            self.cross_trace_change();
+        }
+    }
+
+    #[inline(always)]
     fn resume(&mut self, now: Nanos) {
         let idle = self.shaper.resume(now);
+        if idle == Nanos::ZERO {
+            return;
+        }
         if let Rule::Red(red) = &self.queue.plan.rule {
             red.rest(&mut self.queue.memory.red, idle);
         }

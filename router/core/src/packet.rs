@@ -83,7 +83,7 @@ fn word(frame: &[u8], at: usize) -> Option<u16> {
 
 impl Packet {
     /// Finds the IP packet, behind VLAN tags and a PPPoE header if there are any.
-    #[inline]
+    #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<Self> {
         match word(frame, ETHERNET_HEADER - 2)? {
             ETHER_IPV4 => Self::ipv4(frame, ETHERNET_HEADER),
@@ -112,7 +112,7 @@ impl Packet {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     fn ipv4(frame: &[u8], network: usize) -> Option<Self> {
         let header = array::<20>(frame, network)?;
         let header_length = usize::from(header[0] & 0x0f) * 4;

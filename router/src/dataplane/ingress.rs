@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use weir_core::packet::checksum::Partial;
 use weir_core::packet::{ETHERNET_HEADER, Packet, fragments};
 
 use crate::sys::abi::Routed;
@@ -11,6 +12,9 @@ use crate::sys::umem::{FRAME_CAPACITY, Frame, FreeFrames, Umem};
 /// Where the XDP program leaves its decision, and the MTU of a packet to be fragmented.
 const ROUTED: usize = ETHERNET_HEADER - 2;
 const FRAGMENT_MTU: usize = ETHERNET_HEADER + 10;
+
+/// Ethernet, IPv4 and TCP, with no tag and no options.
+const PLAIN_HEADERS: usize = ETHERNET_HEADER + 20 + 20;
 
 /// Any free buffer has room for a fragment of this size, wherever its last frame started.
 const LARGEST_FRAGMENT: usize = FRAME_CAPACITY - 64;
@@ -35,8 +39,28 @@ pub fn take_route(frame: &mut [u8]) -> Option<Routed> {
 }
 
 /// Completes a partial checksum if there is one, and returns the size to charge.
-#[inline]
+#[inline(always)]
 pub fn prepare(frame: &mut Frame, umem: &Umem) -> u32 {
+    // Both arms do the same. The first is compiled knowing where the headers lie.
+    match umem.bytes(frame).first_chunk::<PLAIN_HEADERS>() {
+        Some(headers) if frame.is_single() && is_plain_ipv4(headers) => prepare_any(frame, umem),
+        _ => prepare_unusual(frame, umem),
+    }
+}
+
+#[inline(always)]
+fn is_plain_ipv4(headers: &[u8; PLAIN_HEADERS]) -> bool {
+    let ether_type = u16::from_be_bytes([headers[ROUTED], headers[ROUTED + 1]]);
+    ether_type == 0x0800 && headers[ETHERNET_HEADER] == 0x45
+}
+
+#[inline(never)]
+fn prepare_unusual(frame: &mut Frame, umem: &Umem) -> u32 {
+    prepare_any(frame, umem)
+}
+
+#[inline(always)]
+fn prepare_any(frame: &mut Frame, umem: &Umem) -> u32 {
     let length = umem.length(frame);
     let headers = umem.bytes(frame);
     let Some(packet) = Packet::parse(headers) else {
@@ -45,13 +69,18 @@ pub fn prepare(frame: &mut Frame, umem: &Umem) -> u32 {
     if let Some(partial) = packet.partial_checksum(headers)
         && partial.covers.end <= length
     {
-        let sum = match headers.get(partial.covers.clone()) {
-            Some(covered) => cpu::checksum_sum(covered),
-            None => sum_of_parts(umem.buffers(frame), partial.covers.clone()),
-        };
-        partial.complete(umem.bytes_mut(frame), sum);
+        complete(partial, frame, umem);
     }
     packet.size(length) as u32
+}
+
+#[inline(never)]
+fn complete(partial: Partial, frame: &mut Frame, umem: &Umem) {
+    let sum = match umem.bytes(frame).get(partial.covers.clone()) {
+        Some(covered) => cpu::checksum_sum(covered),
+        None => sum_of_parts(umem.buffers(frame), partial.covers.clone()),
+    };
+    partial.complete(umem.bytes_mut(frame), sum);
 }
 
 /// The checksum's sum over `range` of the bytes that `buffers` make up together.

@@ -10,6 +10,7 @@ use hdrhistogram::Histogram;
 use strum::{EnumCount, EnumIter, IntoStaticStr};
 use weir_core::egress::{Event, Sample, Update};
 use weir_core::packet::Flow;
+use weir_core::units::Nanos;
 
 use super::pacing::Stalls;
 
@@ -129,6 +130,12 @@ pub fn delay_histogram() -> Histogram<u64> {
     Histogram::new_with_bounds(1, 3_600_000_000_000, 2).expect("these bounds are valid")
 }
 
+/// True only if that histogram does not tell the two apart. It keeps a value's top eight bits.
+#[inline]
+pub fn shares_bucket(one: Nanos, other: Nanos) -> bool {
+    one.0 ^ other.0 <= one.0 >> 8
+}
+
 /// One packet, as it left a queue or was dropped.
 #[derive(Clone, Copy, Debug)]
 pub struct Traced {
@@ -140,3 +147,23 @@ pub struct Traced {
 }
 
 pub type TraceQueue = ArrayQueue<Traced>;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn delays_that_share_a_bucket_are_one_value_to_the_histogram() {
+        let histogram = delay_histogram();
+        let mut shared = 0;
+        for one in (0..4000).chain((0..2000).map(|step| 5_000_000 + 997 * step)) {
+            for other in [one + 1, one + one / 300, one + one / 100] {
+                if shares_bucket(Nanos(one), Nanos(other)) {
+                    assert!(histogram.equivalent(one, other), "{one} and {other}");
+                    shared += u32::from(one != other);
+                }
+            }
+        }
+        assert!(shared > 2000, "{shared}");
+    }
+}

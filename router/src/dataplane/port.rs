@@ -8,7 +8,9 @@ use weir_core::packet::Packet;
 use weir_core::units::Nanos;
 
 use super::ingress::Transit;
-use super::order::{Buffers, Loss, PortReport, Terms, TraceQueue, Traced, delay_histogram};
+use super::order::{
+    Buffers, Loss, PortReport, Terms, TraceQueue, Traced, delay_histogram, shares_bucket,
+};
 use super::pool::longest_frame;
 use crate::sys::umem::{Frame, FreeFrames, Umem};
 use crate::sys::xsk::Transmitter;
@@ -39,7 +41,7 @@ struct Outlet {
     transmitter: Option<Transmitter>,
     held: usize,
     delays: Histogram<u64>,
-    /// The latest delay and how often it came in a row. A batch mostly shares one.
+    /// A delay, and how many in a row fell in its bucket. Those of a batch mostly share one.
     run: (Nanos, u64),
 }
 
@@ -62,7 +64,7 @@ impl Port {
     }
 
     /// Offers a frame to the queue.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&mut self, transit: Transit, now: Nanos, common: &mut Common) -> Result<(), Loss> {
         let held = self.outlet.held + common.umem.count(&transit.frame);
         let loss = if !self.terms.up {
@@ -83,6 +85,7 @@ impl Port {
             );
             return Ok(());
         };
+        std::hint::cold_path();
         common.free.push(transit.frame, &common.umem);
         Err(loss)
     }
@@ -144,6 +147,7 @@ impl Port {
 }
 
 impl Outlet {
+    #[inline(never)]
     fn end_run(&mut self) {
         let (delay, count) = std::mem::take(&mut self.run);
         if count > 0 {
@@ -180,7 +184,12 @@ impl Link<Frame> for Exit<'_> {
         self.common.umem.bytes_mut(frame)
     }
 
-    #[inline]
+    #[inline(always)]
+    fn has_room(&self) -> bool {
+        (self.outlet.transmitter.as_ref()).is_some_and(Transmitter::has_room)
+    }
+
+    #[inline(always)]
     fn send(&mut self, frame: Frame) {
         self.outlet.held -= self.common.umem.count(&frame);
         match &mut self.outlet.transmitter {
@@ -195,13 +204,14 @@ impl Link<Frame> for Exit<'_> {
         self.common.free.push(frame, &self.common.umem);
     }
 
-    #[inline]
+    #[inline(always)]
     fn observe(&mut self, frame: &Frame, event: Event) {
         if !matches!(event.verdict, Verdict::Dropped(_)) {
-            if self.outlet.run.0 != event.delay {
+            if !shares_bucket(self.outlet.run.0, event.delay) {
                 self.outlet.end_run();
+                self.outlet.run.0 = event.delay;
             }
-            self.outlet.run = (event.delay, self.outlet.run.1 + 1);
+            self.outlet.run.1 += 1;
         }
         if self.common.trace.is_some() {
             self.trace(frame, event);

@@ -43,7 +43,7 @@ impl Switch {
     }
 
     /// Handles a frame that came in through port `from`.
-    #[inline]
+    #[inline(always)]
     pub fn forward(&mut self, mut frame: Frame, from: u8, now: Nanos) {
         let umem = &self.common.umem;
         let routed = match self.mode {
@@ -79,6 +79,7 @@ impl Switch {
         let delivered = match &mut self.owners[port] {
             Owner::This(owned) => owned.admit(transit, now, &mut self.common),
             Owner::Other { mailbox, posted } => {
+                std::hint::cold_path();
                 *posted = true;
                 mailbox.inbox.push(transit).map_err(|refused| {
                     self.common.free.push(refused.frame, &self.common.umem);

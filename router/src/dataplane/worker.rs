@@ -93,8 +93,7 @@ impl Worker {
 
     fn forward(&mut self, crossing: usize, now: Nanos) {
         for (port, receiver) in &mut self.receivers {
-            let frames = receiver.drain(&self.umem, |frame| self.switch.forward(frame, *port, now));
-            self.switch.tallies[usize::from(*port)].received += frames as u64;
+            forward_batch(receiver, *port, &self.umem, &mut self.switch, now);
         }
         for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(crossing) {
             self.switch.deliver(transit, now);
@@ -179,4 +178,11 @@ impl Worker {
         report.buffers.held += self.mailbox.inbox.len();
         report.stalls[self.index].add(std::mem::take(&mut self.pacer.stalls));
     }
+}
+
+/// Not inlined: as arguments, the compiler knows that these do not overlap each other or a frame.
+#[inline(never)]
+fn forward_batch(receiver: &mut Receiver, port: u8, umem: &Umem, switch: &mut Switch, now: Nanos) {
+    let frames = receiver.drain(umem, |frame| switch.forward(frame, port, now));
+    switch.tallies[usize::from(port)].received += frames as u64;
 }

@@ -26,6 +26,14 @@ pub const COMPLETION_RING: usize = 1024;
 #[must_use = "a frame that is not sent or freed is lost to the pool"]
 pub struct Frame(pub(super) FrameDesc);
 
+impl Frame {
+    /// Whether it is one buffer, and not a chain.
+    #[inline]
+    pub fn is_single(&self) -> bool {
+        !self.0.has_more_frames()
+    }
+}
+
 /// For each buffer of a chain but the last, the one that follows.
 struct Links(Box<[UnsafeCell<FrameDesc>]>);
 
@@ -92,22 +100,27 @@ impl Umem {
     /// The frame's bytes, over all its buffers.
     #[inline]
     pub fn length(&self, frame: &Frame) -> usize {
-        match frame.0.has_more_frames() {
-            false => frame.0.lengths().data(),
-            true => self
-                .chain(frame)
-                .map(|buffer| buffer.lengths().data())
-                .sum(),
+        match frame.is_single() {
+            true => frame.0.lengths().data(),
+            false => self.measure_chain(frame.0).0,
         }
     }
 
     /// How many buffers the frame takes.
     #[inline]
     pub fn count(&self, frame: &Frame) -> usize {
-        match frame.0.has_more_frames() {
-            false => 1,
-            true => self.chain(frame).count(),
+        match frame.is_single() {
+            true => 1,
+            false => self.measure_chain(frame.0).1,
         }
+    }
+
+    /// The bytes and the buffers of the frame that starts with `first`.
+    #[cold]
+    fn measure_chain(&self, first: FrameDesc) -> (usize, usize) {
+        (self.chain(&Frame(first))).fold((0, 0), |(bytes, count), buffer| {
+            (bytes + buffer.lengths().data(), count + 1)
+        })
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! AF_XDP sockets. Each is split into two halves, which different workers may own.
 
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
@@ -132,11 +132,13 @@ impl Receiver {
         for &buffer in &self.batch[..frames] {
             let mut first = buffer;
             if let Some((head, latest)) = self.chain {
+                std::hint::cold_path();
                 // SAFETY: no frame has been made of `latest` yet, so its entry is ours.
                 unsafe { *umem.link(&latest) = buffer };
                 (first, self.chain) = (head, None);
             }
             if buffer.has_more_frames() {
+                std::hint::cold_path();
                 self.chain = Some((first, buffer));
                 frames -= 1;
             } else {
@@ -209,14 +211,24 @@ impl Transmitter {
         TRANSMIT_RING.saturating_sub(self.waiting + self.staged.len()) / self.longest_chain
     }
 
-    /// Adds a frame to the next [`Transmitter::flush`].
+    /// Whether [`Transmitter::room`] is above zero.
     #[inline]
+    pub fn has_room(&self) -> bool {
+        self.waiting + self.staged.len() + self.longest_chain <= TRANSMIT_RING
+    }
+
+    /// Adds a frame to the next [`Transmitter::flush`].
+    #[inline(always)]
     pub fn stage(&mut self, frame: Frame, umem: &Umem) {
-        if frame.0.has_more_frames() {
-            self.staged.extend(umem.chain(&frame));
-        } else {
-            self.staged.push(frame.0);
+        match frame.is_single() {
+            true => self.staged.push(frame.0),
+            false => self.stage_chain(frame, umem),
         }
+    }
+
+    #[cold]
+    fn stage_chain(&mut self, frame: Frame, umem: &Umem) {
+        self.staged.extend(umem.chain(&frame));
     }
 
     /// Sends what is staged or still waits, and frees what was sent. Returns how many frames the
@@ -261,5 +273,12 @@ impl Transmitter {
     /// How many buffers the kernel has.
     pub fn lent(&self) -> usize {
         self.lent
+    }
+}
+
+impl AsFd for Transmitter {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the ring keeps its socket open for as long as it lives.
+        unsafe { BorrowedFd::borrow_raw(self.transmit.fd().as_raw_fd()) }
     }
 }

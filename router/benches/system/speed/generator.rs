@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use etherparse::PacketBuilder;
+use nix::sys::socket::{setsockopt, sockopt::SndBufForce};
 use weir_router::dataplane::prepare_thread;
 use weir_router::host;
 use weir_router::lab::topology::{Dumbbell, Host};
@@ -51,8 +52,11 @@ impl Generator {
                 zero_copy: false,
                 jumbo: false,
             };
+            let transmitter = xsk::bind(&umem, Host::INTERFACE, 0, mode)?.1;
+            // Large frames would fill the default before the veth's ring, and so hold it back.
+            setsockopt(&transmitter, SndBufForce, &(BUFFERS * 4096))?;
             Ok(Self {
-                transmitter: xsk::bind(&umem, Host::INTERFACE, 0, mode)?.1,
+                transmitter,
                 umem,
                 free,
                 macs: [mac(Host::INTERFACE)?, to],

@@ -8,6 +8,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
+use weir_core::units::Rate;
 use weir_router::dataplane::prepare_thread;
 use weir_router::lab::topology::{Dumbbell, Host, Weir, output};
 
@@ -24,10 +25,13 @@ pub fn config(dataplane: &str, wan0: &str) -> String {
     )
 }
 
-/// The lines for a port under DBetaRED whose rate no core reaches.
-pub fn fast_port(scheduler: &str) -> String {
+/// A rate that no core reaches.
+pub const UNREACHABLE: Rate = Rate::from_mbit(100_000);
+
+/// The lines for a port under DBetaRED.
+pub fn shaped_port(rate: Rate, scheduler: &str) -> String {
     format!(
-        "rate = '100gbit'\nlimit = 1000\nscheduler = '{scheduler}'\n\
+        "rate = '{rate}'\nlimit = 1000\nscheduler = '{scheduler}'\n\
          aqm = {{ kind = 'dbetared', target = 250 }}"
     )
 }

@@ -5,11 +5,15 @@
 
 use super::slab::List;
 use crate::aqm::Memory;
+use crate::units::Nanos;
 
 const QUEUES: usize = 2048;
 const WAYS: usize = 8;
 /// The search for the longest queue looks at about this many flows for each drop.
 const SEARCH_PER_DROP: u32 = 16;
+/// A flow counts as bulk for so long after it had to wait for its turn. Among many TCP flows, most
+/// packets come to an empty queue and go ahead, and the others alone would overstate the delay.
+const BULK_MEMORY: Nanos = Nanos::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct FlowId(u16);
@@ -65,6 +69,7 @@ pub(super) struct FlowQueue {
     /// The bytes that it may still send in this round.
     pub deficit: i64,
     pub memory: Memory,
+    bulk_until: Nanos,
     /// The next in its round, unless it is the last.
     after: FlowId,
     /// Whether it is on one of the two rounds.
@@ -92,6 +97,7 @@ impl Flows {
             bytes: 0,
             deficit: 0,
             memory: Memory::default(),
+            bulk_until: Nanos::ZERO,
             after: FlowId(0),
             active: false,
             shared: false,
@@ -150,13 +156,14 @@ impl Flows {
         {
             self.owners[unused] = hash;
             self.queues[unused].memory = Memory::default();
+            self.queues[unused].bulk_until = Nanos::ZERO;
             return unused;
         }
         self.queues[home].shared = true;
         home
     }
 
-    /// The flow whose turn it is, which has a frame, and whether it goes ahead of older flows.
+    /// The flow whose turn it is, which has a frame, and whether it is among the new ones.
     #[inline]
     pub fn next(&mut self, quantum: u32) -> Option<(FlowId, bool)> {
         loop {
@@ -166,7 +173,7 @@ impl Flows {
             };
             let queue = self.queue(id);
             if queue.deficit > 0 && !queue.frames.is_empty() {
-                return Some((id, is_new && self.old.ends.is_some()));
+                return Some((id, is_new));
             }
             let spent = queue.deficit <= 0;
             if spent {
@@ -187,6 +194,24 @@ impl Flows {
                 self.active -= 1;
             }
         }
+    }
+
+    /// Ends every flow's turn. No flow may have a frame.
+    #[cold]
+    pub fn retire_all(&mut self, quantum: u32) {
+        let waiting = self.next(quantum);
+        debug_assert!(waiting.is_none());
+    }
+
+    /// Whether the frame that [`Flows::next`] chose is a bulk flow's, and not a sparse one's.
+    #[inline]
+    pub fn is_bulk(&mut self, id: FlowId, is_new: bool, now: Nanos) -> bool {
+        let has_company = self.old.ends.is_some();
+        let queue = self.queue(id);
+        if !is_new {
+            queue.bulk_until = now + BULK_MEMORY;
+        }
+        now < queue.bulk_until || !has_company
     }
 
     /// The flow that should lose a frame to make room for one of `arriving`'s.

@@ -135,8 +135,51 @@ impl<F> Queue<F> {
         self.backlog.add(size, now);
     }
 
+    /// The verdict on a frame that meets an empty queue and a free link. `None` if it must go
+    /// through the queue to get one.
+    #[inline(always)]
+    pub fn judge_alone(&mut self, size: u32) -> Option<Action> {
+        if self.slab.is_full() {
+            return None;
+        }
+        if self.plan.reads_headers {
+            return self.judge_alone_among_flows(size);
+        }
+        match &self.plan.rule {
+            Rule::Red(rule) => {
+                let action = rule.on_arrival(&mut self.memory.red, (0, 0), &mut self.random);
+                self.ledger
+                    .bulk
+                    .add((action == Action::Pass).into(), Nanos::ZERO);
+                Some(action)
+            }
+            Rule::DropTail | Rule::Codel(_) => {
+                self.memory.codel.rest();
+                Some(Action::Pass)
+            }
+            Rule::Pie(_) => None,
+        }
+    }
+
+    /// A frame that does not wait has no turn to take, and so needs no flow.
+    #[inline(always)]
+    fn judge_alone_among_flows(&mut self, size: u32) -> Option<Action> {
+        if self.plan.estimates || matches!(self.plan.rule, Rule::Pie(_)) {
+            return None;
+        }
+        if self.flows.active() > 0 {
+            self.flows.retire_all(self.plan.quantum);
+        }
+        if let Rule::Red(rule) = &self.plan.rule {
+            rule.note_wait(&mut self.memory.red, Nanos::ZERO);
+            self.ledger.bulk.add(size, Nanos::ZERO);
+        }
+        Some(Action::Pass)
+    }
+
+    /// Queues, marks or drops a frame at the single queue, after a verdict of `action`.
     #[cold]
-    fn admit_contested(
+    pub fn admit_contested(
         &mut self,
         mut frame: F,
         size: u32,
@@ -269,7 +312,7 @@ impl<F> Queue<F> {
     #[inline(always)]
     fn dequeue_from_flows(&mut self, now: Nanos, link: &mut impl Link<F>) -> Option<(Index, u32)> {
         loop {
-            let (id, sparse) = self.flows.next(self.plan.quantum)?;
+            let (id, is_new) = self.flows.next(self.plan.quantum)?;
             let (index, _) = self.pop_flow(id)?;
             let (size, wait) = self.leave(index, now);
             let action = self.judge_in_flow(id, wait, now);
@@ -277,10 +320,11 @@ impl<F> Queue<F> {
                 continue;
             }
             if let Rule::Red(rule) = &self.plan.rule
-                && !sparse
+                && self.flows.is_bulk(id, is_new, now)
             {
                 rule.note_wait(&mut self.memory.red, wait);
-                self.ledger.bulk.add(1, wait);
+                // By bytes, or a stream of acknowledgements would hide the data's waits.
+                (self.ledger.bulk).add(size, Nanos(wait.0.wrapping_mul(size.into())));
             }
             self.depart(index, now, link);
             let charge = self.plan.framing.charge(size);

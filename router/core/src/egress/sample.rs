@@ -104,6 +104,7 @@ pub(crate) struct Waits {
 }
 
 impl Waits {
+    /// `count` is the weight of what is added, and `total` the sum of its weighted waits.
     #[inline]
     pub fn add(&mut self, count: u32, total: Nanos) {
         self.total = self.total.wrapping_add(total.0);
@@ -149,7 +150,7 @@ pub struct Sample {
     pub(crate) red: Option<red::State>,
     pub(crate) probability: Option<Probability>,
     pub(crate) scale: Option<Scale>,
-    /// The waits of packets other than those that went ahead as sparse flows.
+    /// The waits of all packets but those of sparse flows.
     pub(crate) bulk: Waits,
     pub(crate) traffic: Traffic,
 }

@@ -21,8 +21,9 @@ const THETA: f64 = 0.125;
 /// Where the virtual target lies between 0 and the curve's end.
 pub(crate) const MEAN: f64 = 0.25;
 
-/// The virtual target's start and bounds, in targets. TCP settles on the curve's lower tail.
-const START: f64 = 1.5;
+/// The virtual target's start and bounds, in targets. TCP settles on the curve's lower tail. The
+/// start is about where a few flows settle, since the adapter follows those most slowly.
+const START: f64 = 2.5;
 pub(crate) const LEAST: f64 = 0.5;
 pub(crate) const MOST: f64 = 8.0;
 

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::tunnel::Payload;
 use super::{Packet, TCP, UDP, Version, array};
 
 /// Adds up `bytes`, which start on an even offset of the packet. Sums of parts may be added.
@@ -49,10 +50,12 @@ impl Packet {
     /// none of a router's business. A right checksum that happens to match completes to itself.
     ///
     /// In a tunnel it is the inner checksum that is left. The outer one already counts on it.
-    #[inline]
+    #[inline(always)]
     pub fn partial_checksum(self, frame: &[u8]) -> Option<Partial> {
-        self.own_partial_checksum(frame)
-            .or_else(|| self.tunnelled(frame)?.own_partial_checksum(frame))
+        match self.own_partial_checksum(frame) {
+            None => inner_partial_checksum(frame, self.tunnel_payload(frame)?),
+            own => own,
+        }
     }
 
     #[inline(always)]
@@ -76,6 +79,11 @@ impl Packet {
             udp: self.protocol == UDP,
         })
     }
+}
+
+#[cold]
+fn inner_partial_checksum(frame: &[u8], payload: Payload) -> Option<Partial> {
+    payload.packet(frame)?.own_partial_checksum(frame)
 }
 
 impl Partial {

@@ -11,12 +11,18 @@ const VXLAN_PORTS: [u16; 2] = [4789, 8472];
 const GENEVE_PORT: u16 = 6081;
 const ETHER_BRIDGED: u16 = 0x6558;
 
+/// What a tunnel carries, and where that starts.
+pub(super) struct Payload {
+    ether_type: u16,
+    start: usize,
+}
+
 impl Packet {
-    /// The packet that this one carries by IP in IP, GRE, VXLAN or Geneve.
-    #[inline]
-    pub(super) fn tunnelled(self, frame: &[u8]) -> Option<Self> {
+    /// What this packet carries by IP in IP, GRE, VXLAN or Geneve.
+    #[inline(always)]
+    pub(super) fn tunnel_payload(self, frame: &[u8]) -> Option<Payload> {
         let at = self.transport;
-        let (ether_type, payload) = match self.protocol {
+        let (ether_type, start) = match self.protocol {
             _ if self.fragment => return None,
             UDP => match word(frame, at + 2)? {
                 port if VXLAN_PORTS.contains(&port) => (ETHER_BRIDGED, at + 16),
@@ -35,10 +41,16 @@ impl Packet {
             }
             _ => return None,
         };
-        match ether_type {
-            ETHER_IPV4 => Self::ipv4(frame, payload),
-            ETHER_IPV6 => Self::ipv6(frame, payload),
-            ETHER_BRIDGED => Self::behind_ether_type(frame, payload + ETHERNET_HEADER),
+        Some(Payload { ether_type, start })
+    }
+}
+
+impl Payload {
+    pub fn packet(self, frame: &[u8]) -> Option<Packet> {
+        match self.ether_type {
+            ETHER_IPV4 => Packet::ipv4(frame, self.start),
+            ETHER_IPV6 => Packet::ipv6(frame, self.start),
+            ETHER_BRIDGED => Packet::behind_ether_type(frame, self.start + ETHERNET_HEADER),
             _ => None,
         }
     }

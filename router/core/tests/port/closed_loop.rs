@@ -128,3 +128,14 @@ fn with_flow_queueing_the_target_is_the_delay_of_bulk_flows() {
         assert_near(mean(&delays), 20.0, 0.1);
     }
 }
+
+#[test]
+fn with_flow_queueing_the_target_holds_for_flows_that_mostly_go_ahead() {
+    // Each has a window of three or four packets, and so seldom two in the queue.
+    let mut settings = paper(Kind::DBetaRedFast, 31.25);
+    settings.scheduler = Some(Scheduler::Fq);
+    let mut rig = Rig::new(&settings);
+    mean_queue(&mut rig, 50, 0, 20);
+    let delays = rig.wire.delays(Nanos::from_secs(10), |_| true);
+    assert_near(mean(&delays), 5.0, 0.1);
+}

@@ -76,6 +76,8 @@ impl Frame {
 #[derive(Default)]
 pub struct Wire {
     pub now: Nanos,
+    /// Whether it takes frames outside the budget.
+    pub roomy: bool,
     pub sent: Vec<(Nanos, Frame)>,
     pub dropped: Vec<(DropReason, Frame)>,
     /// Each with its flow.
@@ -85,6 +87,10 @@ pub struct Wire {
 impl Link<Frame> for Wire {
     fn headers<'a>(&'a mut self, frame: &'a mut Frame) -> &'a mut [u8] {
         &mut frame.headers
+    }
+
+    fn has_room(&self) -> bool {
+        self.roomy
     }
 
     fn send(&mut self, frame: Frame) {

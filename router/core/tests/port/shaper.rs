@@ -1,7 +1,7 @@
 //! Departure times, the delay line, late callers and a device that falls behind.
 
 use weir_core::egress::DropReason;
-use weir_core::settings::{Kind, LinkType, PortSettings};
+use weir_core::settings::{Kind, LinkType, PortSettings, Scheduler};
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
 use crate::rig::{Frame, Rig, assert_near, mean_backlog, ms, packets, port};
@@ -236,4 +236,34 @@ fn the_aqm_sees_the_queue_that_a_slow_device_causes() {
     assert_near(mean_backlog(&before, &after), 25.0, 0.1);
     assert!(after.in_delay_line <= 1);
     assert_eq!(after.sent_packets - before.sent_packets, 2000);
+}
+
+#[test]
+fn sending_at_once_changes_no_time_order_or_count() {
+    for scheduler in [Scheduler::Fifo, Scheduler::Fq] {
+        for delay in [Nanos::ZERO, ms(3)] {
+            let run = |roomy| {
+                let mut settings = port(Kind::DBetaRedFast);
+                (settings.scheduler, settings.delay) = (Some(scheduler), Some(delay));
+                let mut rig = Rig::new(&settings);
+                rig.wire.roomy = roomy;
+                let (mut random, mut at_once) = (fastrand::Rng::with_seed(5), 0);
+                // About four fifths of the rate, so that the queue comes and goes.
+                for _ in 0..5000 {
+                    let before = rig.wire.sent.len();
+                    rig.offer(Frame::new(random.u16(..8), 1000));
+                    at_once += rig.wire.sent.len() - before;
+                    rig.run_until(rig.now() + Nanos::from_micros(random.u64(..2000)));
+                }
+                rig.drain();
+                let sent = rig.wire.sent.iter();
+                let sent = Vec::from_iter(sent.map(|(time, frame)| (*time, frame.number)));
+                let sample = rig.sample();
+                (at_once, (sent, sample.arrivals, sample.sent_bytes))
+            };
+            let ((never, queued), (at_once, direct)) = (run(false), run(true));
+            assert_eq!(queued, direct);
+            assert_eq!((never, at_once > 500), (0, delay == Nanos::ZERO));
+        }
+    }
 }
