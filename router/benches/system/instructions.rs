@@ -30,13 +30,12 @@ impl Count {
         1.0 - self.sent as f64 / self.received as f64
     }
 
-    /// The frames that were sent bear the cost of those that were dropped.
-    fn row(&self, port: &str, queue: &str) -> [String; 4] {
+    fn row(&self, port: &str, rate: &str) -> [String; 4] {
         [
             port.to_owned(),
-            queue.to_owned(),
+            rate.to_owned(),
             format!("{:.0}%", 100.0 * self.dropped()),
-            format!("{:.0}", self.instructions / self.sent as f64),
+            format!("{:.0}", self.instructions / self.received as f64),
         ]
     }
 }
@@ -47,22 +46,22 @@ pub fn run() -> Result<()> {
     let mut rows = vec![count("", &profile("unshaped"))?.row("Unshaped", "")];
     for scheduler in ["fifo", "fq"] {
         let name = format!("`dbetared`, `{scheduler}`");
-        let at = |rate, queue| {
-            let profile = profile(&format!("{scheduler}-{queue}"));
+        let at = |rate, load| {
+            let profile = profile(&format!("{scheduler}-{load}"));
             count(&path::shaped_port(rate, scheduler), &profile)
         };
-        let mut counted = at(path::UNREACHABLE, "empty")?;
-        rows.push(counted.row(&name, "empty"));
+        let mut counted = at(path::UNREACHABLE, "light")?;
+        rows.push(counted.row(&name, "above the load"));
         // The rate comes down from what the worker managed until the link is the slower.
         while counted.dropped() < CONGESTED {
             let managed = counted.sent * 8 * FRAME as u64 / LOAD_SECONDS;
-            counted = at(Rate(managed * 4 / 5), "standing")?;
+            counted = at(Rate(managed * 4 / 5), "congested")?;
         }
-        rows.push(counted.row(&name, "standing"));
+        rows.push(counted.row(&name, "below the load"));
     }
     harness::table(
         "The worker's whole path, for 64-byte frames",
-        ["Port", "Queue", "Dropped", "Instructions a frame sent"],
+        ["Port", "Rate", "Dropped", "Instructions a frame"],
         rows,
     )
 }

@@ -103,7 +103,7 @@ impl Red {
     }
 
     /// Judges a packet that arrives at a single queue.
-    #[inline]
+    #[inline(always)]
     pub fn on_arrival(
         &self,
         state: &mut State,

@@ -41,8 +41,10 @@ fn flows_get_equal_bytes_whatever_their_packet_size() {
 #[test]
 fn hundreds_of_flows_each_get_a_queue() {
     let mut rig = Rig::new(&fq(Kind::DropTail));
+    // The first frame finds the link free, and takes no turn.
+    rig.offer(Frame::new(999, 1000));
     (0..300).for_each(|flow| rig.burst(3, &Frame::new(flow, 1000)));
-    rig.run_until(ms(480) - Nanos(1));
+    rig.run_until(ms(480));
     assert!((0..300).all(|flow| bytes_sent(&rig, flow) == 2000.0));
 }
 
