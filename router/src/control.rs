@@ -17,12 +17,13 @@ use sd_notify::NotifyState;
 use self::editor::{Edit, Editor};
 use self::links::Links;
 use self::router::Router;
-use crate::config::{Config, Source};
+use crate::config::{Config, Poll, Source};
 use crate::dataplane::pool::PoolSize;
 use crate::host::{self, Watcher, present_mtu};
 use crate::metrics;
 use crate::protocol::{Request, Response};
 use crate::socket::{Call, Reply, Server};
+use crate::sys::schedule;
 
 /// Runs the router until SIGINT or SIGTERM. On any return, the XDP program is detached.
 pub fn run(source: &Source) -> Result<()> {
@@ -42,6 +43,12 @@ pub fn run(source: &Source) -> Result<()> {
     let pool = PoolSize::new(&config, &links.shapes());
     let pool = pool.map_err(|error| source.blame("dataplane.memory", error))?;
     host::admit(&[host::locked_memory(pool.memory())])?;
+    // A worker that always spins needs a CPU of its own, and must not starve the kernel there.
+    if config.dataplane.poll == Poll::Adaptive
+        && let Err(error) = schedule::favour()
+    {
+        log::info!("other programs may delay frames: cannot raise the priority: {error}");
+    }
     host::drop_privileges()?;
 
     let (callers, calls) = channel::unbounded();

@@ -13,6 +13,7 @@ use weir_router::lab::scenario::{Load, Setup};
 use weir_router::lab::testbed::Network;
 use weir_router::lab::topology::{Host, Process, poll_until};
 use weir_router::lab::traffic::{self, Clock, Job, Outcome};
+use weir_router::sys::schedule;
 
 use super::contender::Contender;
 
@@ -85,7 +86,13 @@ pub fn run(
             loaded = round_trips(&ping).split_off(before);
             Ok(Outcome::default())
         });
-        let (tallies, doubts) = load(network, setup, interrupt, listening)?;
+        // On a real network the hosts' programs do not take the router's CPU.
+        let loading = || {
+            schedule::give_way()?;
+            load(network, setup, interrupt, listening)
+        };
+        let (tallies, doubts) = thread::scope(|scope| scope.spawn(loading).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         ensure!(!loaded.is_empty(), "no ping came back under load");
         let mut loaded = Data::new(loaded);
 

@@ -14,6 +14,7 @@ use weir_router::dataplane::pool::PoolSize;
 use weir_router::dataplane::sockets::Sockets;
 use weir_router::dataplane::{ingress, prepare_thread};
 use weir_router::lab::topology::Namespace;
+use weir_router::sys::schedule;
 use weir_router::sys::umem::FreeFrames;
 use weir_router::sys::wait::WaitSet;
 
@@ -71,6 +72,7 @@ fn forward(
     stop: &AtomicBool,
 ) {
     prepare_thread(ROUTER_CPU).expect("the CPU was checked");
+    schedule::favour().expect("this runs as root");
     let mut free = FreeFrames::new(frames.len());
     frames.into_iter().for_each(|frame| free.push(frame, &umem));
     let ports = ports
