@@ -12,6 +12,7 @@ mod framing;
 mod queue;
 mod sample;
 mod shaper;
+mod share;
 mod slab;
 
 use crate::aqm::{Action, Rule};

@@ -1,8 +1,10 @@
 //! Flow queueing after RFC 8290: a queue for each flow, served by deficit round robin, with the
 //! flows that have just become active ahead of the rest.
 //!
-//! Departure: a flow may use any queue in a set of eight, so flows seldom have to share one.
+//! Departures: a flow may use any queue in a set of eight, so flows seldom have to share one; and
+//! under the RED family, a bulk flow that comes back is not new.
 
+use super::share::Usage;
 use super::slab::List;
 use crate::aqm::Memory;
 use crate::units::Nanos;
@@ -11,8 +13,8 @@ const QUEUES: usize = 2048;
 const WAYS: usize = 8;
 /// The search for the longest queue looks at about this many flows for each drop.
 const SEARCH_PER_DROP: u32 = 16;
-/// A flow counts as bulk for so long after it had to wait for its turn. Among many TCP flows, most
-/// packets come to an empty queue and go ahead, and the others alone would overstate the delay.
+/// A flow that wanted more than its share is not new for so long. Many TCP flows at a short target
+/// would otherwise all count as sparse, and the really sparse ones would wait behind them.
 const BULK_MEMORY: Nanos = Nanos::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +71,7 @@ pub(super) struct FlowQueue {
     /// The bytes that it may still send in this round.
     pub deficit: i64,
     pub memory: Memory,
+    pub usage: Usage,
     bulk_until: Nanos,
     /// The next in its round, unless it is the last.
     after: FlowId,
@@ -76,6 +79,28 @@ pub(super) struct FlowQueue {
     active: bool,
     /// Whether it holds frames of a flow other than its owner.
     shared: bool,
+}
+
+impl FlowQueue {
+    fn unused() -> Self {
+        Self {
+            frames: List::EMPTY,
+            bytes: 0,
+            deficit: 0,
+            memory: Memory::default(),
+            usage: Usage::default(),
+            bulk_until: Nanos::ZERO,
+            after: FlowId(0),
+            active: false,
+            shared: false,
+        }
+    }
+
+    /// Takes note that its flow wants more than its share.
+    #[inline]
+    pub fn note_bulk(&mut self, now: Nanos) {
+        self.bulk_until = now + BULK_MEMORY;
+    }
 }
 
 #[derive(Debug)]
@@ -92,19 +117,10 @@ pub(super) struct Flows {
 
 impl Flows {
     pub fn new() -> Self {
-        let unused = FlowQueue {
-            frames: List::EMPTY,
-            bytes: 0,
-            deficit: 0,
-            memory: Memory::default(),
-            bulk_until: Nanos::ZERO,
-            after: FlowId(0),
-            active: false,
-            shared: false,
-        };
         Self {
             owners: Box::new([0; QUEUES]),
-            queues: (vec![unused; QUEUES].try_into()).expect("the length is the array's"),
+            queues: (vec![FlowQueue::unused(); QUEUES].try_into())
+                .expect("the length is the array's"),
             new: Round::default(),
             old: Round::default(),
             active: 0,
@@ -124,9 +140,9 @@ impl Flows {
         self.active
     }
 
-    /// The queue for a flow, which joins the new flows if it was not taking turns.
+    /// The queue for a flow, which starts to take turns if it was not.
     #[inline]
-    pub fn join(&mut self, hash: u32, quantum: u32) -> FlowId {
+    pub fn join(&mut self, hash: u32, quantum: u32, now: Nanos) -> FlowId {
         let home = hash as usize % QUEUES;
         let index = if self.owners[home] == hash {
             home
@@ -138,8 +154,12 @@ impl Flows {
         if !queue.active {
             queue.active = true;
             queue.deficit = quantum.into();
-            queue.memory.red = Default::default();
-            self.new.push(id, &mut self.queues);
+            if now < queue.bulk_until {
+                self.old.push(id, &mut self.queues);
+            } else {
+                queue.memory.red = Default::default();
+                self.new.push(id, &mut self.queues);
+            }
             self.active += 1;
         }
         id
@@ -155,15 +175,14 @@ impl Flows {
             && let Some(unused) = set.find(|&index| !self.queues[index].active)
         {
             self.owners[unused] = hash;
-            self.queues[unused].memory = Memory::default();
-            self.queues[unused].bulk_until = Nanos::ZERO;
+            self.queues[unused] = FlowQueue::unused();
             return unused;
         }
         self.queues[home].shared = true;
         home
     }
 
-    /// The flow whose turn it is, which has a frame, and whether it is among the new ones.
+    /// The flow whose turn it is, which has a frame, and whether it goes ahead of older flows.
     #[inline]
     pub fn next(&mut self, quantum: u32) -> Option<(FlowId, bool)> {
         loop {
@@ -173,7 +192,7 @@ impl Flows {
             };
             let queue = self.queue(id);
             if queue.deficit > 0 && !queue.frames.is_empty() {
-                return Some((id, is_new));
+                return Some((id, is_new && self.old.ends.is_some()));
             }
             let spent = queue.deficit <= 0;
             if spent {
@@ -201,17 +220,6 @@ impl Flows {
     pub fn retire_all(&mut self, quantum: u32) {
         let waiting = self.next(quantum);
         debug_assert!(waiting.is_none());
-    }
-
-    /// Whether the frame that [`Flows::next`] chose is a bulk flow's, and not a sparse one's.
-    #[inline]
-    pub fn is_bulk(&mut self, id: FlowId, is_new: bool, now: Nanos) -> bool {
-        let has_company = self.old.ends.is_some();
-        let queue = self.queue(id);
-        if !is_new {
-            queue.bulk_until = now + BULK_MEMORY;
-        }
-        now < queue.bulk_until || !has_company
     }
 
     /// The flow that should lose a frame to make room for one of `arriving`'s.

@@ -6,6 +6,7 @@ use super::estimate::Estimator;
 use super::flows::{FlowId, Flows};
 use super::sample::{Backlog, Waits};
 use super::shaper::Clock;
+use super::share::Usual;
 use super::slab::{Index, List, Slab};
 use super::{DropReason, Event, Link, Update, Verdict};
 use crate::aqm::{Action, Memory, Rule};
@@ -24,6 +25,7 @@ pub(super) struct Queue<F> {
     /// With flow queueing this holds only frames from before the switch, which leave first.
     fifo: List,
     flows: Flows,
+    usual: Usual,
     random: fastrand::Rng,
 }
 
@@ -73,6 +75,7 @@ impl<F> Queue<F> {
             },
             fifo: List::EMPTY,
             flows: Flows::new(),
+            usual: Usual::default(),
             random: fastrand::Rng::with_seed(plan.seed),
             plan,
         }
@@ -203,7 +206,7 @@ impl<F> Queue<F> {
         let headers = link.headers(&mut frame);
         let flow = Packet::parse(headers).map(|packet| packet.flow(headers));
         let hash = flow.map_or(0, |flow| flow.hash_with(self.plan.hash_key));
-        let id = self.flows.join(hash, self.plan.quantum);
+        let id = self.flows.join(hash, self.plan.quantum, now);
 
         let mut marked = false;
         if let Rule::Pie(rule) = &self.plan.rule {
@@ -312,19 +315,20 @@ impl<F> Queue<F> {
     #[inline(always)]
     fn dequeue_from_flows(&mut self, now: Nanos, link: &mut impl Link<F>) -> Option<(Index, u32)> {
         loop {
-            let (id, is_new) = self.flows.next(self.plan.quantum)?;
+            let (id, sparse) = self.flows.next(self.plan.quantum)?;
             let (index, _) = self.pop_flow(id)?;
             let (size, wait) = self.leave(index, now);
-            let action = self.judge_in_flow(id, wait, now);
+            let action = self.judge_in_flow(id, size, wait, now);
             if action != Action::Pass && !self.mark_or_evict(action, index, now, link) {
                 continue;
             }
-            if let Rule::Red(rule) = &self.plan.rule
-                && self.flows.is_bulk(id, is_new, now)
-            {
-                rule.note_wait(&mut self.memory.red, wait);
-                // By bytes, or a stream of acknowledgements would hide the data's waits.
-                (self.ledger.bulk).add(size, Nanos(wait.0.wrapping_mul(size.into())));
+            if let Rule::Red(rule) = &self.plan.rule {
+                self.usual.add(&mut self.flows.queue(id).usage, size);
+                if !sparse {
+                    rule.note_wait(&mut self.memory.red, wait);
+                    // By bytes, or a stream of acknowledgements would hide the data's waits.
+                    (self.ledger.bulk).add(size, Nanos(wait.0.wrapping_mul(size.into())));
+                }
             }
             self.depart(index, now, link);
             let charge = self.plan.framing.charge(size);
@@ -334,13 +338,20 @@ impl<F> Queue<F> {
     }
 
     #[inline]
-    fn judge_in_flow(&mut self, id: FlowId, wait: Nanos, now: Nanos) -> Action {
+    fn judge_in_flow(&mut self, id: FlowId, size: u32, wait: Nanos, now: Nanos) -> Action {
         let flows = self.flows.active();
         let queue = self.flows.queue(id);
         let Memory { red, codel, pie } = &mut queue.memory;
         match &self.plan.rule {
             Rule::Red(rule) => {
-                let action = rule.on_departure(red, wait, flows, &mut self.random);
+                queue.usage.age(now);
+                let weighed = self.usual.weigh(wait, queue.usage, size, flows == 1);
+                let action = rule.on_departure(red, weighed, flows, &mut self.random);
+                let overruns_turn = queue.bytes > 0 && queue.deficit <= size.into();
+                // A small packet that is caught by chance says nothing of its flow.
+                if overruns_turn || (action != Action::Pass && size > self.plan.quantum / 2) {
+                    queue.note_bulk(now);
+                }
                 // Dropping the last packet would only leave the link idle.
                 match self.backlog.packets {
                     0 => Action::Pass,

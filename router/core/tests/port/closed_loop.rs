@@ -129,13 +129,37 @@ fn with_flow_queueing_the_target_is_the_delay_of_bulk_flows() {
     }
 }
 
-#[test]
-fn with_flow_queueing_the_target_holds_for_flows_that_mostly_go_ahead() {
-    // Each has a window of three or four packets, and so seldom two in the queue.
+/// A target of 5 ms, which leaves less than a packet in the queue for each of 50 flows.
+fn short_fq() -> Rig {
     let mut settings = paper(Kind::DBetaRedFast, 31.25);
     settings.scheduler = Some(Scheduler::Fq);
-    let mut rig = Rig::new(&settings);
-    mean_queue(&mut rig, 50, 0, 20);
-    let delays = rig.wire.delays(Nanos::from_secs(10), |_| true);
-    assert_near(mean(&delays), 5.0, 0.1);
+    Rig::new(&settings)
+}
+
+#[test]
+fn many_flows_at_a_short_target_do_not_pass_for_sparse_ones() {
+    let (mut rig, mut senders) = (short_fq(), Senders::new(ROUND_TRIP));
+    senders.add(50, &mut rig);
+    for tick in 1..=1000 {
+        senders.run_until(ms(20 * tick), &mut rig);
+        rig.offer(Frame::new(999, 84));
+    }
+    let delays = |chosen: fn(u16) -> bool| mean(&rig.wire.delays(Nanos::from_secs(10), chosen));
+    assert_near(delays(|flow| flow != 999), 5.0, 0.1);
+    // A ping waits for the packet in progress, which takes 0.16 ms.
+    assert!(delays(|flow| flow == 999) < 0.16);
+}
+
+#[test]
+fn unequal_round_trips_get_equal_shares_at_a_short_target() {
+    let (mut rig, mut senders) = (short_fq(), Senders::new(ms(10)));
+    for round_trip in [10, 25, 50, 100] {
+        senders.add_far(10, ms(round_trip), &mut rig);
+    }
+    senders.run_until(Nanos::from_secs(30), &mut rig);
+    let sent = |own| (rig.wire.delays(Nanos::from_secs(10), |flow| flow == own)).len() as f64;
+    let shares = Vec::from_iter((0..40).map(sent));
+    let squares = Vec::from_iter(shares.iter().map(|share| share * share));
+    let jain = mean(&shares).powi(2) / mean(&squares);
+    assert!(jain > 0.97, "{jain}");
 }

@@ -9,6 +9,7 @@ use crate::rig::{Frame, Rig};
 
 struct Sender {
     frame: Frame,
+    round_trip: Nanos,
     window: f64,
     in_flight: f64,
     /// The loss of a frame offered before this one has been answered already.
@@ -35,10 +36,16 @@ impl Senders {
 
     /// Starts more flows, numbered on from the last.
     pub fn add(&mut self, count: u16, rig: &mut Rig) {
+        self.add_far(count, self.round_trip, rig);
+    }
+
+    /// The same, with a round trip of their own that is no shorter.
+    pub fn add_far(&mut self, count: u16, round_trip: Nanos, rig: &mut Rig) {
         for _ in 0..count {
             let flow = self.senders.len();
             self.senders.push(Sender {
                 frame: Frame::new(flow as u16, 1000),
+                round_trip,
                 window: 2.0,
                 in_flight: 0.0,
                 recover: 0,
@@ -90,9 +97,9 @@ impl Senders {
             .drain(..)
             .map(|(_, frame)| (shown, frame, true));
         for (time, frame, lost) in sent.chain(lost) {
-            if usize::from(frame.flow) < self.senders.len() {
+            if let Some(sender) = self.senders.get(usize::from(frame.flow)) {
                 // A little jitter keeps the flows from locking step with the link.
-                let time = time + self.round_trip + Nanos(self.random.u64(..100_000));
+                let time = time + sender.round_trip + Nanos(self.random.u64(..100_000));
                 self.news
                     .push(Reverse((time, frame.flow, frame.number, lost)));
             }
