@@ -119,6 +119,24 @@ fn show_follows_set_and_loads_again() {
 }
 
 #[test]
+fn a_new_kind_keeps_the_scheduler_that_was_running() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&ports("rate = '12mbit'", SHAPED));
+    let queue = |port| {
+        let aqm = rig.port(port).aqm.unwrap();
+        format!("{} {}", aqm.scheduler, aqm.kind)
+    };
+    assert_eq!(queue("lan0"), "fq dbetared-fast");
+    assert_eq!(queue("wan0"), "fifo dbetared");
+    for port in ["lan0", "wan0"] {
+        rig.set(port, "aqm.kind=codel");
+    }
+    assert_eq!([queue("lan0"), queue("wan0")], ["fq codel", "fifo codel"]);
+    rig.set("lan0", "scheduler=default");
+    assert_eq!(queue("lan0"), "fifo codel");
+}
+
+#[test]
 fn stats_and_trace_tell_of_the_packets() {
     let Some(_turn) = support::root() else { return };
     let rig = Rig::router(&ports("", SHAPED));

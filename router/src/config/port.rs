@@ -125,6 +125,12 @@ impl PortConfig {
         }
 
         let named = |name: &str| changes.iter().any(|(changed, _)| changed.as_ref() == name);
+        // Naming a kind would otherwise take flow queueing from a port that had it by default.
+        let is_first_kind = self.given.aqm.kind.is_none() && port.given.aqm.kind.is_some();
+        if is_first_kind && !named("scheduler") {
+            let running = self.defaults().and_then(|defaults| defaults.scheduler);
+            port.given.scheduler = port.given.scheduler.or(running);
+        }
         let given = |name: &str| named(name) && port.get(name).is_some();
         let unshaped_now = self.is_shaped() && !port.is_shaped();
         let new_kind = port
@@ -211,11 +217,14 @@ impl PortConfig {
 
     /// The kind that is named, or else the one that a shaped port gets.
     fn kind(&self) -> Option<Kind> {
-        self.given.aqm.kind.or_else(|| {
-            let mut bare = Self::default();
-            (bare.given.rate, bare.trace) = (self.given.rate, self.trace.clone());
-            bare.resolve(ASSUMED_MTU).ok()?.settings.aqm.kind
-        })
+        self.given.aqm.kind.or_else(|| self.defaults()?.aqm.kind)
+    }
+
+    /// The settings of a port that has this one's rate and no other key.
+    fn defaults(&self) -> Option<PortSettings> {
+        let mut bare = Self::default();
+        (bare.given.rate, bare.trace) = (self.given.rate, self.trace.clone());
+        Some(bare.resolve(ASSUMED_MTU).ok()?.settings)
     }
 }
 

@@ -4,7 +4,6 @@
 //! and a step is as large for a small target as for a big one.
 
 use super::betared::Shape;
-use super::keys::DEFAULT_TARGET;
 use super::{Design, Interval, Keys, Variant};
 use crate::aqm::DropCurve;
 use crate::ared::Thresholds;
@@ -14,9 +13,10 @@ use crate::units::Nanos;
 
 pub(super) const KEYS: &[&str] = &["theta", "interval", "idle_hold"];
 
+const TARGET: Nanos = Nanos::from_millis(5);
 const INTERVAL: Nanos = Nanos::from_millis(100);
 /// The average's time constant, which lets a burst through.
-const AVERAGE_MEMORY: Nanos = Nanos::from_millis(50);
+const AVERAGE_MEMORY: Nanos = Nanos::from_millis(100);
 const THETA: f64 = 0.125;
 /// Where the virtual target lies between 0 and the curve's end.
 pub(crate) const MEAN: f64 = 0.25;
@@ -52,7 +52,7 @@ struct Fast {
 }
 
 pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
-    let target = keys.target(DEFAULT_TARGET)?;
+    let target = keys.target(TARGET)?;
     keys.theta(THETA)?;
     let (shape, _) = Shape::from_theta(keys, MEAN)?;
     keys.adapter(INTERVAL)?;

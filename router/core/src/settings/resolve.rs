@@ -6,8 +6,8 @@ use crate::kinds::{Design, Keys, Link};
 use crate::units::{Bytes, Nanos, QueueSize, Rate};
 
 /// What a shaped port gets when its settings name no kind. One that names a kind gets `fifo`.
-const DEFAULT_KIND: Kind = Kind::DBetaRed;
-const DEFAULT_SCHEDULER: Scheduler = Scheduler::Fifo;
+const DEFAULT_KIND: Kind = Kind::DBetaRedFast;
+const DEFAULT_SCHEDULER: Scheduler = Scheduler::Fq;
 
 pub(super) const MAX_RATE: Rate = Rate::from_mbit(1_000_000);
 const MIN_RATE: Rate = Rate(1000);
