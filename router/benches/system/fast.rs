@@ -1,12 +1,12 @@
 //! How closely `dbetared-fast` holds its target, and how soon it settles beside DBetaRED.
 //!
-//! It was tuned on the BetaRED paper's link, so these use others.
+//! It was tuned at 20 and 50 Mbit/s, so these use other links.
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use weir_core::units::Nanos;
 use weir_router::lab::results::{Metrics, Run, spell};
-use weir_router::plot::{Axis, Figure, Panel, Series};
+use weir_router::plot::{Axis, Colour, Figure, Panel, Series};
 
 use crate::harness::{self, Scale};
 
@@ -131,7 +131,8 @@ fn step(scale: Scale) -> Result<()> {
             let series = run.series()?;
             let near = series.iter().filter(|row| row.time_s > after.at_s - 3.0);
             let points = near.map(|row| (row.time_s - after.at_s, row.queue_packets));
-            panel = panel.with(Series::line(&run.aqm, points).aqm(&run.kind));
+            let colour = Colour::of_aqm(&run.kind).unwrap_or(Colour::INK);
+            panel = panel.with(Series::line(&run.aqm, points).colour(colour));
         }
         figure = figure.panel(panel);
     }

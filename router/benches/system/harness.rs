@@ -175,3 +175,15 @@ pub fn iperf3(dumbbell: &Dumbbell, flows: u32, time: Duration) -> Result<Rate> {
         bits.with_context(|| format!("iperf3 failed: {}", report["error"]))? as u64,
     ))
 }
+
+/// The times in ping's output, in milliseconds.
+pub fn round_trips(output: &str) -> Vec<f64> {
+    let time = |line: &str| {
+        line.split_once("time=")?
+            .1
+            .strip_suffix(" ms")?
+            .parse()
+            .ok()
+    };
+    output.lines().filter_map(time).collect()
+}

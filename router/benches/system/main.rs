@@ -11,6 +11,7 @@ mod lab;
 mod model;
 mod paper;
 mod peers;
+mod ping;
 mod precision;
 mod scenarios;
 mod soak;
@@ -53,6 +54,8 @@ enum Benchmark {
     Idle(Scale),
     /// How closely dbetared-fast holds its target, and how soon it settles, beside DBetaRED
     Fast(fast::Args),
+    /// What a full link adds to a ping under the default queue
+    Ping(Scale),
     /// How well improved ARED estimates the flows and the round trip
     Estimates(Scale),
     /// DBetaRED under 800 and 2000 flows, and the lab's memory
@@ -88,6 +91,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Instructions => instructions::run(),
         Benchmark::Idle(scale) => idle::run(scale),
         Benchmark::Fast(args) => fast::run(args),
+        Benchmark::Ping(scale) => ping::run(scale),
         Benchmark::Estimates(scale) => estimates::run(scale),
         Benchmark::Lab(scale) => lab::run(scale),
         Benchmark::Model(args) => model::run(args),

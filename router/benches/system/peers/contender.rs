@@ -30,16 +30,16 @@ const fn contender(name: &'static str, shaper: Shaper) -> Contender {
 pub const CAKE: Contender = contender("cake", Shaper::Cake);
 pub const FQ_CODEL: Contender = contender("fq_codel", Shaper::Htb);
 
-/// Everybody has their defaults, but that weir's flow queues get the 5 ms target of Linux's.
+/// Everybody has their defaults. The first is also weir's default queue.
 pub const CONTENDERS: [Contender; 7] = [
     contender(
         "fq+dbetared-fast",
-        Shaper::Weir("scheduler = 'fq'\naqm = { kind = 'dbetared-fast', target = '5ms' }"),
+        Shaper::Weir("scheduler = 'fq'\naqm = { kind = 'dbetared-fast' }"),
     ),
     CAKE,
     contender(
         "fq+codel",
-        Shaper::Weir("scheduler = 'fq'\naqm = { kind = 'codel', target = '5ms' }"),
+        Shaper::Weir("scheduler = 'fq'\naqm = { kind = 'codel' }"),
     ),
     FQ_CODEL,
     contender(

@@ -11,11 +11,12 @@ use weir_router::lab::interrupt::Interrupt;
 use weir_router::lab::meter::{Meter, Tally, Taps, ratio};
 use weir_router::lab::scenario::{Load, Setup};
 use weir_router::lab::testbed::Network;
-use weir_router::lab::topology::{Host, Process, poll_until};
+use weir_router::lab::topology::{Host, poll_until};
 use weir_router::lab::traffic::{self, Clock, Job, Outcome};
 use weir_router::sys::schedule;
 
 use super::contender::Contender;
+use crate::harness::round_trips;
 
 const PING_INTERVAL_S: f64 = 0.03;
 const IDLE_PINGS: usize = 15;
@@ -74,16 +75,16 @@ pub fn run(
         let address = network.dumbbell.receiver.ipv4;
         let line = format!("ping -n -i {PING_INTERVAL_S} {address}");
         let ping = network.dumbbell.sender.spawn(&line)?;
-        let enough = || Some(round_trips(&ping)).filter(|times| times.len() >= IDLE_PINGS);
+        let enough = || Some(round_trips(&ping.log())).filter(|times| times.len() >= IDLE_PINGS);
         let idle = poll_until(Duration::from_secs(30), enough);
         let idle = idle.with_context(|| format!("no ping came back: {}", ping.log()))?;
 
         let mut loaded = Vec::new();
         let listening = Box::new(|clock: &Clock| {
             clock.sleep_until(setup.warmup);
-            let before = round_trips(&ping).len();
+            let before = round_trips(&ping.log()).len();
             clock.sleep_until(setup.duration);
-            loaded = round_trips(&ping).split_off(before);
+            loaded = round_trips(&ping.log()).split_off(before);
             Ok(Outcome::default())
         });
         // On a real network the hosts' programs do not take the router's CPU.
@@ -144,16 +145,4 @@ fn load<'a>(
     let shortfalls = outcomes.into_iter().filter_map(|outcome| outcome.shortfall);
     let missed = (taps.missed() > 0).then(|| format!("the taps missed {}", taps.missed()));
     Ok((meter.finish(), shortfalls.chain(missed).collect()))
-}
-
-/// Those so far, in milliseconds.
-fn round_trips(ping: &Process) -> Vec<f64> {
-    let time = |line: &str| {
-        line.split_once("time=")?
-            .1
-            .strip_suffix(" ms")?
-            .parse()
-            .ok()
-    };
-    ping.log().lines().filter_map(time).collect()
 }
