@@ -27,7 +27,8 @@ pub const UNEQUAL: Case = case(
 
 pub const CASES: [Case; 7] = [
     case("one-flow", "{ flows = 1, rtt = '10ms' }"),
-    case("long-path", "{ flows = 4, rtt = '100ms' }"),
+    // From 100 ms on, ping prints whole milliseconds.
+    case("long-path", "{ flows = 4, rtt = '90ms' }"),
     case("64-flows", "{ flows = 64, rtt = '25ms' }"),
     UNEQUAL,
     case("bbr", "{ flows = 4, rtt = '40ms', congestion = 'bbr' }"),

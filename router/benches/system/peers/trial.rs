@@ -19,7 +19,7 @@ use super::contender::Contender;
 use crate::harness::round_trips;
 
 const PING_INTERVAL_S: f64 = 0.03;
-const IDLE_PINGS: usize = 15;
+const IDLE_PINGS: usize = 30;
 const TAP_INTERVAL: Duration = Duration::from_millis(50);
 
 /// All but the ping's are of the TCP flows towards the receiver.
