@@ -138,6 +138,24 @@ fn what_only_the_kernel_can_forward_is_held_to_an_allowance() {
 }
 
 #[test]
+fn packets_from_the_routers_own_address_are_held_to_an_allowance() {
+    const SENT: u64 = 2000;
+
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&shaped());
+    let packet = ipv4(Ipv4Addr::new(10, 2, 0, 1), rig.receiver.ipv4, &[], MARKER);
+    let forged = frame(wire::mac(&rig.router, "lan0"), &[], &packet);
+    let (link, start) = (Wire::open(&rig.sender), Instant::now());
+    (0..SENT).for_each(|_| link.send(&forged));
+    support::wait_until("most are dropped", || {
+        rig.port("lan0").drops["over_allowance"] > SENT / 4
+    });
+    let passed = rig.port("lan0").passed["local_source"] as f64;
+    let allowed = 20.0 * (1.0 + start.elapsed().as_secs_f64());
+    assert!((20.0..allowed + 2.0).contains(&passed), "{passed}");
+}
+
+#[test]
 fn packets_for_an_unknown_neighbour_are_held_to_an_allowance() {
     const ALLOWANCE: f64 = 1000.0;
 
