@@ -129,16 +129,16 @@ fn with_flow_queueing_the_target_is_the_delay_of_bulk_flows() {
     }
 }
 
-/// A target of 5 ms, which leaves less than a packet in the queue for each of 50 flows.
-fn short_fq() -> Rig {
-    let mut settings = paper(Kind::DBetaRedFast, 31.25);
+/// A target that leaves less than a packet in the queue for each flow.
+fn short_fq(target: f64) -> Rig {
+    let mut settings = paper(Kind::DBetaRedFast, target);
     settings.scheduler = Some(Scheduler::Fq);
     Rig::new(&settings)
 }
 
 #[test]
 fn many_flows_at_a_short_target_do_not_pass_for_sparse_ones() {
-    let (mut rig, mut senders) = (short_fq(), Senders::new(ROUND_TRIP));
+    let (mut rig, mut senders) = (short_fq(31.25), Senders::new(ROUND_TRIP));
     senders.add(50, &mut rig);
     for tick in 1..=1000 {
         senders.run_until(ms(20 * tick), &mut rig);
@@ -152,7 +152,7 @@ fn many_flows_at_a_short_target_do_not_pass_for_sparse_ones() {
 
 #[test]
 fn unequal_round_trips_get_equal_shares_at_a_short_target() {
-    let (mut rig, mut senders) = (short_fq(), Senders::new(ms(10)));
+    let (mut rig, mut senders) = (short_fq(12.0), Senders::new(ms(10)));
     for round_trip in [10, 25, 50, 100] {
         senders.add_far(10, ms(round_trip), &mut rig);
     }
