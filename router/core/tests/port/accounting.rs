@@ -15,7 +15,8 @@ use crate::rig::{Frame, Rig, ms};
 
 #[derive(Clone, Debug)]
 enum Step {
-    Offer(usize, Frame),
+    /// So many of a frame, to a link that takes frames at once or to one that does not.
+    Offer(usize, Frame, bool),
     Run(Nanos),
     /// Time passes with no call, and then the device takes so many frames.
     Stall(Nanos, usize),
@@ -64,10 +65,10 @@ fn settings() -> impl Strategy<Value = PortSettings> {
 
 fn step() -> impl Strategy<Value = Step> {
     let time = || (0..30_u32, 0..1000_u64).prop_map(|(bits, part)| Nanos((part << bits) / 1000));
-    let offer = (1..80_usize, 0..12_u16, 40..9000_u32, any::<bool>());
+    let offer = (1..80_usize, 0..12_u16, 40..9000_u32, any::<[bool; 2]>());
     prop_oneof![
-        10 => offer.prop_map(|(count, flow, size, ecn)| {
-            Step::Offer(count, Frame::with(flow, size, ecn, |_| {}))
+        10 => offer.prop_map(|(count, flow, size, [ecn, roomy])| {
+            Step::Offer(count, Frame::with(flow, size, ecn, |_| {}), roomy)
         }),
         6 => time().prop_map(Step::Run),
         6 => (time(), 0..20_usize).prop_map(|(time, budget)| Step::Stall(time, budget)),
@@ -93,7 +94,10 @@ proptest! {
         for step in steps {
             let before = rig.sample();
             match step {
-                Step::Offer(count, frame) => rig.burst(count, &frame),
+                Step::Offer(count, frame, roomy) => {
+                    rig.wire.roomy = roomy;
+                    rig.burst(count, &frame);
+                }
                 Step::Run(time) => rig.run_until(rig.now() + time),
                 Step::Stall(time, budget) => {
                     rig.wire.now += time;
