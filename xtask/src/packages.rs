@@ -156,7 +156,8 @@ pub fn require(sh: &Shell, groups: &[&[Need]]) -> Result<()> {
         "apt-get could not install {}",
         packages.join(" ")
     );
-    for service in unwanted {
+    let has_systemd = root::find(sh, "systemctl").is_some();
+    for service in unwanted.into_iter().filter(|_| has_systemd) {
         let disable = root::command(sh, "systemctl")?.args(["--quiet", "disable", service]);
         disable.ignore_status().run()?;
     }
@@ -168,7 +169,8 @@ fn not_enabled<'a>(sh: &Shell, services: impl Iterator<Item = &'a str>) -> Vec<&
     let is_off = |service: &&str| {
         let ask = cmd!(sh, "systemctl --quiet is-enabled {service}");
         let answer = ask.ignore_status().output();
-        answer.is_ok_and(|answer| !answer.status.success())
+        // Where there is no systemd yet, the packages may bring it.
+        !answer.is_ok_and(|answer| answer.status.success())
     };
     services.filter(is_off).collect()
 }
@@ -221,6 +223,8 @@ mod tests {
             .run()?;
         sh.set_var("PATH", folder.path());
         assert_eq!(not_enabled(&sh, ["sysstat", "bird"].into_iter()), ["bird"]);
+        sh.remove_path(systemctl)?;
+        assert_eq!(not_enabled(&sh, ["sysstat"].into_iter()), ["sysstat"]);
         Ok(())
     }
 }
