@@ -4,6 +4,7 @@
 //! The guest sees this machine's files, but its writes go to memory, except under `target/bench`.
 //! Its NICs are cabled to each other in pairs, and to nothing else.
 
+mod emulator;
 mod initramfs;
 mod kernel;
 
@@ -16,9 +17,10 @@ use std::process::{Command, ExitCode, Stdio};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, bail, ensure};
-use xshell::{Cmd, Shell, cmd};
+use xshell::{Shell, cmd};
 
 use crate::packages;
+use emulator::Emulator;
 use kernel::Kernel;
 
 /// Names the kernel's package. It is in the environment so that it reaches cargo's runner.
@@ -59,6 +61,7 @@ pub fn run(sh: &Shell, args: &Args) -> Result<ExitCode> {
     );
     packages::require(sh, &[packages::TRAFFIC, packages::GUEST])?;
     let kernel = Kernel::find_or_fetch(sh, sh.var(KERNEL_VARIABLE).ok().as_deref())?;
+    let emulator = Emulator::find_or_fetch(sh)?;
     // A socket's path is limited to about a hundred bytes, so this is not under target/.
     let scratch = tempfile::Builder::new().prefix("weir-guest-").tempdir()?;
     let scratch = scratch.path();
@@ -70,7 +73,10 @@ pub fn run(sh: &Shell, args: &Args) -> Result<ExitCode> {
         relay(&scratch.join("stderr"), io::stderr())?,
     ];
     let log = File::create(scratch.join("console"))?;
-    let stopped = Command::from(qemu(sh, &kernel, args.minutes, &results))
+    let limit = format!("{}m", args.minutes);
+    let qemu = emulator.run_by(cmd!(sh, "timeout --foreground --kill-after 10 {limit}"))?;
+    let stopped = Command::from(qemu)
+        .args(machine(sh, &kernel, &results).get_args())
         .current_dir(scratch)
         .stdin(Stdio::null())
         .stdout(log.try_clone()?)
@@ -135,17 +141,15 @@ fn kernel_options() -> String {
     options + " no_timer_check"
 }
 
-/// QEMU, to be started in the scratch folder.
-fn qemu<'a>(sh: &'a Shell, kernel: &Kernel, minutes: u32, results: &Path) -> Cmd<'a> {
-    let limit = format!("{minutes}m");
+/// QEMU's command line, for a start in the scratch folder.
+fn machine(sh: &Shell, kernel: &Kernel, results: &Path) -> Command {
     let (image, options) = (kernel.image(), kernel_options());
     let kvm = has_kvm().then_some(["-accel", "kvm"]).into_iter().flatten();
     // A comma ends an option of QEMU's unless it is doubled.
     let results = results.display().to_string().replace(',', ",,");
     let mut qemu = cmd!(
         sh,
-        "timeout --foreground --kill-after 10 {limit} qemu-system-x86_64
-            -nodefaults -no-user-config -no-reboot -display none -serial stdio
+        "qemu-system-x86_64 -nodefaults -no-user-config -no-reboot -display none -serial stdio
             {kvm...} -accel tcg -cpu max -smp 2 -m 2G
             -kernel {image} -initrd initramfs -append {options}
             -virtfs local,path=/,mount_tag=host,security_model=none,multidevs=remap,readonly=on
@@ -166,5 +170,5 @@ fn qemu<'a>(sh: &'a Shell, kernel: &Kernel, minutes: u32, results: &Path) -> Cmd
             ]);
         }
     }
-    qemu
+    qemu.into()
 }

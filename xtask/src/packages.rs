@@ -1,5 +1,6 @@
 //! The system packages that each task needs: finds the missing ones and installs them.
 
+use std::ffi::OsStr;
 use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::process::Command;
@@ -78,9 +79,8 @@ pub const TEST: &[Need] = &[
 /// What the benchmarks on this machine's own kernel use besides.
 pub const BENCH: &[Need] = &[need("nft", &["nftables"]), need("valgrind", &["valgrind"])];
 
-/// To unpack a kernel and boot it.
+/// To unpack a kernel and make its initramfs.
 pub const GUEST: &[Need] = &[
-    need("qemu-system-x86_64", &["qemu-system-x86"]),
     need("depmod", &["kmod"]),
     need("cpio", &["cpio"]),
     need("xz", &["xz-utils"]),
@@ -195,6 +195,27 @@ pub fn first_available<'a>(sh: &Shell, names: &[&'a str]) -> Result<&'a str> {
         }
     }
     anyhow::bail!("apt has no package {}", names.join(" or "))
+}
+
+/// Puts the files of these packages under `root`, installing nothing. That folder appears only
+/// after `finish` has had them, so an interrupted download is simply done again.
+pub fn unpack(
+    sh: &Shell,
+    names: &[impl AsRef<OsStr>],
+    root: &Path,
+    finish: impl FnOnce(&Path) -> Result<()>,
+) -> Result<()> {
+    let scratch = tempfile::tempdir_in(root.with_file_name(""))?;
+    let _in_scratch = sh.push_dir(scratch.path());
+    let unpacked = scratch.path().join("root");
+    let quiet = "APT::Sandbox::User=root";
+    cmd!(sh, "apt-get download -qq -o {quiet} {names...}").run()?;
+    for package in sh.read_dir(".")? {
+        let unpack = cmd!(sh, "dpkg-deb --extract {package} {unpacked}");
+        unpack.quiet().run()?;
+    }
+    finish(&unpacked)?;
+    Ok(std::fs::rename(unpacked, root)?)
 }
 
 /// Asks only where somebody can answer.

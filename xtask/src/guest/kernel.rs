@@ -85,27 +85,15 @@ fn fetch(sh: &Shell, choices: &[&str], root: &Path) -> Result<()> {
         next += 1;
     }
 
-    // Only a whole kernel gets the final name, so an interrupted download is simply done again.
-    let scratch = tempfile::tempdir_in(root.with_file_name(""))?;
-    let _in_scratch = sh.push_dir(scratch.path());
-    let unpacked = scratch.path().join("root");
-    let quiet = "APT::Sandbox::User=root";
-    cmd!(
-        sh,
-        "apt-get download -qq -o {quiet} busybox-static {names...}"
-    )
-    .run()?;
-    for package in sh.read_dir(".")? {
-        let unpack = cmd!(sh, "dpkg-deb --extract {package} {unpacked}");
-        unpack.quiet().run()?;
-    }
-    // Newer packages keep under usr/ what older ones keep at the top.
-    for folder in ["lib", "bin"] {
-        if !unpacked.join(folder).exists() {
-            std::os::unix::fs::symlink(Path::new("usr").join(folder), unpacked.join(folder))?;
+    names.push("busybox-static".into());
+    packages::unpack(sh, &names, root, |unpacked| {
+        // Newer packages keep under usr/ what older ones keep at the top.
+        for folder in ["lib", "bin"] {
+            if !unpacked.join(folder).exists() {
+                std::os::unix::fs::symlink(Path::new("usr").join(folder), unpacked.join(folder))?;
+            }
         }
-    }
-    let version = version(sh, &unpacked)?;
-    cmd!(sh, "depmod -b {unpacked} {version}").quiet().run()?;
-    Ok(std::fs::rename(unpacked, root)?)
+        let version = version(sh, unpacked)?;
+        Ok(cmd!(sh, "depmod -b {unpacked} {version}").quiet().run()?)
+    })
 }
