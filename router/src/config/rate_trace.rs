@@ -43,12 +43,11 @@ impl TraceFile {
             .with_context(|| format!("cannot read {}", text::excerpt(&path.to_string_lossy())))?;
         // A pipe could keep every later change waiting for ever.
         ensure!(file.is_file(), "expected a regular file");
-        // Whoever may use the socket must not get to read root's files through its refusals.
-        let public = file.permissions().mode() & 0o004 != 0;
         let rates = parse(&text::read(path, MAX_FILE)?).map_err(|fault| {
+            // Whoever may use the socket must not get to read root's files through its refusals.
             let cell = fault
                 .cell
-                .filter(|_| public)
+                .filter(|_| is_public(path))
                 .map(|cell| format!(", `{cell}`"));
             anyhow!(
                 "line {} of the trace{}: {}",
@@ -62,6 +61,16 @@ impl TraceFile {
             rates: Arc::new(rates),
         })
     }
+}
+
+/// Whether anybody may read the file, and enter every folder on the way to it.
+fn is_public(path: &Path) -> bool {
+    let allows = |path: &Path, bit: u32| {
+        fs::metadata(path).is_ok_and(|file| file.permissions().mode() & bit != 0)
+    };
+    path.canonicalize().is_ok_and(|path| {
+        allows(&path, 0o004) && path.ancestors().skip(1).all(|folder| allows(folder, 0o001))
+    })
 }
 
 /// What is wrong with a trace, and where.

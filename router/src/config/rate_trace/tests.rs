@@ -100,11 +100,18 @@ fn a_fault_has_its_line_and_cause() {
 
 #[test]
 fn a_private_file_is_not_quoted() {
-    let file = tempfile::NamedTempFile::new().unwrap();
+    let folder = tempfile::tempdir_in("/tmp").unwrap();
+    let file = folder.path().join("trace.csv");
     fs::write(&file, "0,1M\n1,secret\n2,1M\n").unwrap();
-    for (mode, quoted) in [(0o600, false), (0o644, true)] {
-        fs::set_permissions(&file, fs::Permissions::from_mode(mode)).unwrap();
-        let refusal = TraceFile::load(file.path()).unwrap_err().to_string();
+    for (modes, quoted) in [
+        ([0o755, 0o600], false),
+        ([0o700, 0o644], false),
+        ([0o755, 0o644], true),
+    ] {
+        for (path, mode) in [folder.path(), &file].into_iter().zip(modes) {
+            fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+        }
+        let refusal = TraceFile::load(&file).unwrap_err().to_string();
         assert!(refusal.contains("line 2"), "{refusal}");
         assert_eq!(refusal.contains("secret"), quoted);
     }
