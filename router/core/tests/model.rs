@@ -284,6 +284,22 @@ fn the_betared_papers_own_settings_get_no_verdict() {
 }
 
 #[test]
+fn the_stretched_curve_stops_at_one_and_a_half_buffers() {
+    // So few flows need next to no drops, and so a centre far beyond a target this near the limit.
+    let map = map(AMIGO, |network, red| {
+        network.flows = 2.0;
+        red.shape = Shape::Beta {
+            alpha: 15.75,
+            beta: 47.25,
+        }
+    });
+    let buffer = map.network().buffer;
+    let (rested, _) = map.analyse_with(Adapter::Stretch(0.9 * buffer)).unwrap();
+    // The centre lies a quarter of the way to the curve's end.
+    assert!((rested.red().q_max / buffer - 6.0).abs() < 1e-6);
+}
+
+#[test]
 fn a_target_that_is_no_length_is_refused() {
     let map = map(AMIGO, |_, red| {
         red.shape = Shape::Beta {

@@ -25,7 +25,9 @@ pub(crate) const MEAN: f64 = 0.25;
 /// start is about where a few flows settle, since the adapter follows those most slowly.
 const START: f64 = 2.5;
 pub(crate) const LEAST: f64 = 0.5;
-pub(crate) const MOST: f64 = 8.0;
+const MOST: f64 = 8.0;
+/// In buffers. Farther out, the curve would leave a full queue unmanaged.
+const FARTHEST: f64 = 1.5;
 
 /// The gain per second. A few flows give rare signals and a sawtooth that lasts seconds, which the
 /// adapter must average and not chase. So the gain grows with the rate of signals.
@@ -72,9 +74,14 @@ pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
     )
 }
 
+/// The virtual target's upper bound, in targets.
+pub(crate) fn most_stretch(target: f64, buffer: f64) -> f64 {
+    MOST.min(FARTHEST * buffer / target)
+}
+
 impl Fast {
     fn stretch_to(&mut self, stretch: f64) {
-        self.stretch = stretch.clamp(LEAST, MOST.min(1.5 * self.buffer / self.target));
+        self.stretch = stretch.clamp(LEAST, most_stretch(self.target, self.buffer));
     }
 }
 

@@ -11,7 +11,7 @@ use super::orbit::{self, Behaviour};
 use super::root;
 use super::settings::{ModelError, Red, Shape, require};
 use crate::ared::{self, Thresholds, Tuning};
-use crate::kinds::dbetared_fast::{LEAST, MEAN, MOST};
+use crate::kinds::dbetared_fast::{LEAST, MEAN, most_stretch};
 
 const STEPS_PER_UPDATE: usize = 5;
 /// ABetaRED's bounds on p_max.
@@ -271,7 +271,8 @@ impl Map {
                     ..red
                 };
                 let shortfall = |times| (1.0 - excess(stretched(times), target), f64::NAN);
-                stretched(root::rising(LEAST, MOST, 1.0, shortfall))
+                let most = most_stretch(target, self.network().buffer);
+                stretched(root::rising(LEAST, most, 1.0, shortfall))
             }
             _ => red,
         };
