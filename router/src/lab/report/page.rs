@@ -55,9 +55,11 @@ pub fn render(results: &Results, cells: &[Cell], looks: &Looks, sections: &[Sect
     let wide = |table: Markup| html! { div.wide { (table) } };
     let mut parts: Vec<(&str, Markup)> = Vec::new();
     if !cells.is_empty() {
+        let ranked = ranking::comparable(cells);
         let ranking = html! {
-            (wide(tables::ranking(cells, looks)))
+            (wide(tables::ranking(&ranked, looks)))
             p.note {
+                @if ranked.len() < cells.len() { "Points at which an AQM has no result are left out. " }
                 @if !scenario.swept.is_empty() && ranking::has_rivals(cells) { "Figures are means over the sweep. " }
                 @if scenario.repeats > 1 { "± is the 95% confidence interval over the repeats. " }
                 (ranking::METHOD)

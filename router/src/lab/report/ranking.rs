@@ -33,6 +33,20 @@ pub fn has_rivals(cells: &[Cell]) -> bool {
     distinct(cells.iter().map(|cell| cell.point)).len() < cells.len()
 }
 
+/// The cells that can be ranked together: those at the points where the most AQMs have a result.
+/// Otherwise an AQM would gain by failing at a hard point, or by not having run there yet.
+pub fn comparable<'a>(cells: &[Cell<'a>]) -> Vec<Cell<'a>> {
+    let company = |cell: &Cell| {
+        cells
+            .iter()
+            .filter(|other| other.point == cell.point)
+            .count()
+    };
+    let most = cells.iter().map(company).max();
+    let complete = cells.iter().filter(|cell| Some(company(cell)) == most);
+    complete.cloned().collect()
+}
+
 /// The entries, best first.
 pub fn rank<'a>(cells: &'a [Cell<'a>]) -> Vec<Entry<'a>> {
     let by_point = !has_rivals(cells);
@@ -122,7 +136,7 @@ mod tests {
             runs,
             ..Results::default()
         };
-        rank(&results.cells())
+        rank(&comparable(&results.cells()))
             .iter()
             .map(|entry| format!("{} {:.1}", entry.name, entry.mean_place))
             .collect()
@@ -149,6 +163,28 @@ mod tests {
             places(runs),
             ["pie, aqm.kind = pie 1.0", "red, aqm.kind = red 1.2"]
         );
+    }
+
+    #[test]
+    fn failing_at_a_point_is_no_gain() {
+        let at = |flows: u32, mut run: Run| {
+            run.point.insert("traffic.flows".into(), flows.into());
+            run
+        };
+        let failed = Run {
+            metrics: None,
+            ..run("b", 0.0, 0.0)
+        };
+        // Only the first point counts, where b is second on delay alone.
+        let runs = vec![
+            at(1, run("a", 10.0, 50.0)),
+            at(1, run("b", 20.0, 50.0)),
+            at(1, run("c", 30.0, 50.0)),
+            at(9, run("a", 90.0, 10.0)),
+            at(9, failed),
+            at(9, run("c", 40.0, 50.0)),
+        ];
+        assert_eq!(places(runs), ["a 1.0", "b 1.2", "c 1.4"]);
     }
 
     #[test]
