@@ -231,6 +231,10 @@ fn generic_xdp_is_refused_with_a_remedy_after_which_all_of_tcp_is_queued() {
     rig.sender.ip("link set eth0 gso_max_segs 65535").unwrap();
     let _load = Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, "-t 30");
     support::wait_until("packets are too large again", || merged() > 0);
+    // The kernel would forward them past the queue, so they are rationed.
+    support::wait_until("some are over the allowance", || {
+        rig.port("lan0").drops["over_allowance"] > 0
+    });
 }
 
 #[test]
