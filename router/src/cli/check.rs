@@ -26,11 +26,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let mtu_of = |_: &str| ASSUMED_MTU;
     let config = args.source.load_for(mtu_of)?;
-    let shape = PortShape {
-        mtu: ASSUMED_MTU,
-        rx_queues: 1,
-    };
-    let pool = PoolSize::new(&config, &vec![shape; config.ports.len()]);
+    let pool = PoolSize::new(&config, &vec![PortShape::ASSUMED; config.ports.len()]);
     let memory = pool
         .map_err(|error| args.source.blame("dataplane.memory", error))?
         .memory();

@@ -6,7 +6,7 @@ use weir_core::settings::Limit;
 use weir_core::units::{Bytes, Nanos, QueueSize, Rate};
 
 use super::mailbox::INBOX;
-use crate::config::Config;
+use crate::config::{ASSUMED_MTU, Config};
 use crate::host::Interface;
 use crate::sys::umem::{COMPLETION_RING, FRAME_CAPACITY, FRAME_SIZE, RECEIVE_RING};
 use crate::sys::xsk::TRANSMIT_RING;
@@ -38,6 +38,14 @@ pub fn buffers_per_frame(mtu: u32) -> usize {
 pub struct PortShape {
     pub mtu: u32,
     pub rx_queues: u32,
+}
+
+impl PortShape {
+    /// What a check takes a port for when it has no interface to look at.
+    pub const ASSUMED: Self = Self {
+        mtu: ASSUMED_MTU,
+        rx_queues: 1,
+    };
 }
 
 impl From<&Interface> for PortShape {

@@ -1,17 +1,13 @@
 //! The dumbbell for one run, with its hosts tuned and its router running.
-//!
-//! Round trips come from the router's delay lines. The bottleneck port has half of the shortest
-//! one, and each sender's port has the rest of its own.
 
 mod network;
 
-use std::fmt::Write;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::scenario::{Direction, Setup};
+use super::scenario::Setup;
 use super::topology::Weir;
 use crate::socket::Client;
 pub use network::Network;
@@ -28,28 +24,9 @@ impl Testbed {
     /// without loss, and an adaptive AQM does not drift while they are.
     pub fn new(binary: &Path, setup: &Setup) -> Result<Self> {
         let network = Network::new(setup)?;
-        let (dumbbell, forward_delay) = (&network.dumbbell, network.shortest_way());
-        let mut ports = vec![(&dumbbell.receiver.port, forward_delay, true)];
-        for (sender, access) in network.senders() {
-            let shaped = setup
-                .groups
-                .iter()
-                .any(|group| group.access == *access && group.direction == Direction::Reverse);
-            ports.push((&sender.port, access.rtt - forward_delay, shaped));
-        }
-        let mut config = "mode = 'router'\n".to_owned();
-        let mut shaped_ports = Vec::new();
-        for (port, delay, shaped) in ports {
-            writeln!(config, "[[port]]\ninterface = '{port}'\ndelay = '{delay}'")?;
-            if shaped {
-                let (rate, limit) = (setup.peak_rate, setup.peak_limit);
-                writeln!(
-                    config,
-                    "rate = '{rate}'\nlimit = '{limit}'\naqm.kind = 'droptail'"
-                )?;
-                shaped_ports.push(port.clone());
-            }
-        }
+        let dumbbell = &network.dumbbell;
+        let hosts = [&dumbbell.receiver].into_iter().chain(dumbbell.senders());
+        let (config, shaped_ports) = setup.router_config(hosts.map(|host| host.port.clone()));
         // A router that is left standing must not hear the terminal: Ctrl-C would end it, and a
         // hang-up would make it reload this plain queue.
         let mut launcher = dumbbell.router.command(binary);

@@ -57,7 +57,7 @@ pub fn network(setup: &Setup) -> Result<Network> {
         ))
         .context("netem is needed, as in the guest that `cargo xtask bench peers` boots")
     };
-    let back = network.shortest_way();
+    let back = setup.shortest_way();
     delay(&network.dumbbell.receiver, back)?;
     for (sender, access) in network.senders() {
         delay(sender, access.rtt - back)?;

@@ -2,6 +2,7 @@
 
 mod bottleneck;
 mod group;
+mod router;
 mod schedule;
 
 use std::ops::Range;
@@ -90,7 +91,7 @@ impl Setup {
             "traffic": groups,
             "change": bottleneck.recorded_changes,
         });
-        Ok(Self {
+        let setup = Self {
             identity: json!([bottleneck.name, seed, settings, bottleneck.traces]),
             settings,
             aqm: bottleneck.name,
@@ -106,7 +107,10 @@ impl Setup {
             peak_rate: bottleneck.peak_rate,
             peak_limit: bottleneck.peak_limit,
             warnings: bottleneck.warnings,
-        })
+        };
+        let too_large = |error| Fault::new("bottleneck", format!("{error:#}"));
+        setup.check_pool().map_err(too_large)?;
+        Ok(setup)
     }
 
     /// The time that the metrics cover.

@@ -227,6 +227,12 @@ fn a_refusal_gives_the_file_the_line_and_the_cause() {
             "theta",
         ),
         (BASE.replace("droptail", "blue"), 8, "blue"),
+        // The delay lines alone would hold 25 GB.
+        (
+            format!("rtt = '2s'\n{}", BASE.replace("10mbit", "100gbit")),
+            4,
+            "lower a limit, a delay or a rate",
+        ),
         (BASE.replace("droptail", "dbetared"), 7, "its own `name`"),
         (BASE.replace("= 4", "= 0"), 11, "nothing crosses"),
         (BASE.replace("= 4", "= 8001"), 11, "at most 8000"),

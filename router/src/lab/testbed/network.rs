@@ -17,12 +17,7 @@ pub struct Network {
 
 impl Network {
     pub fn new(setup: &Setup) -> Result<Self> {
-        let mut accesses = Vec::new();
-        for group in &setup.groups {
-            if !accesses.contains(&group.access) {
-                accesses.push(group.access);
-            }
-        }
+        let accesses = setup.accesses();
         let mut dumbbell = Dumbbell::routed("")?;
         for _ in 1..accesses.len() {
             dumbbell.add_sender()?;
@@ -34,12 +29,6 @@ impl Network {
             connect(sender, access, setup)?;
         }
         Ok(Self { dumbbell, accesses })
-    }
-
-    /// Half of the shortest round trip: a delay that every sender's path can share.
-    pub fn shortest_way(&self) -> Nanos {
-        let halves = self.accesses.iter().map(|access| access.rtt.0 / 2);
-        Nanos(halves.min().unwrap_or(0))
     }
 
     pub fn senders(&self) -> impl Iterator<Item = (&Host, &Access)> {
