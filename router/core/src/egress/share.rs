@@ -43,12 +43,33 @@ impl Usual {
         self.0 = self.0.saturating_add_signed((gap * weight) >> MEAN_BITS);
     }
 
-    /// A frame's wait times the square of its flow's usage over the usual, with that frame counted.
-    /// The ratio is at most 2, and at most 1 for a flow that keeps no other waiting.
+    /// The square of a flow's usage over the usual, with one more frame counted. The ratio is at
+    /// most 2, and at most 1 for a flow that keeps no other waiting.
     #[inline]
-    pub fn weigh(self, wait: Nanos, usage: Usage, size: u32, is_alone: bool) -> Nanos {
+    pub fn weigh(self, usage: Usage, size: u32, is_alone: bool) -> Weight {
         let ratio = ((usage.bytes + u64::from(size)) << RATIO_BITS) / self.0.max(1);
         let ratio = ratio.min(if is_alone { EVEN } else { 2 * EVEN });
-        Nanos(wait.0.saturating_mul(ratio * ratio) >> (2 * RATIO_BITS))
+        Weight(ratio * ratio)
+    }
+}
+
+/// How heavily a flow's frame counts against it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Weight(u64);
+
+impl Weight {
+    pub const EVEN: Self = Self(EVEN * EVEN);
+
+    /// The wait that the curve is read at.
+    #[inline]
+    pub fn of_wait(self, wait: Nanos) -> Nanos {
+        Nanos(wait.0.saturating_mul(self.0) >> (2 * RATIO_BITS))
+    }
+
+    /// What so many bytes take from the flow's turn. A flow that is ahead pays more, so that one
+    /// which has backed off can win its share back from one that never does.
+    #[inline]
+    pub fn of_charge(self, bytes: u32) -> i64 {
+        ((u64::from(bytes) * self.0.max(Self::EVEN.0)) >> (2 * RATIO_BITS)).cast_signed()
     }
 }

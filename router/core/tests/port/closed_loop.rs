@@ -163,3 +163,17 @@ fn unequal_round_trips_get_equal_shares_at_a_short_target() {
     let jain = mean(&shares).powi(2) / mean(&squares);
     assert!(jain > 0.97, "{jain}");
 }
+
+#[test]
+fn a_flood_gets_little_more_than_its_share_beside_flows_that_back_off() {
+    let (mut rig, mut senders) = (short_fq(31.25), Senders::new(ROUND_TRIP));
+    senders.add(9, &mut rig);
+    // The flood alone would fill the link.
+    for tick in 1..=125_000 {
+        senders.run_until(Nanos::from_micros(160 * tick), &mut rig);
+        rig.offer(Frame::new(999, 1000));
+    }
+    let sent = |chosen: fn(u16) -> bool| rig.wire.delays(Nanos::from_secs(10), chosen).len() as f64;
+    let share = sent(|flow| flow == 999) / sent(|_| true);
+    assert_near(share, 0.1, 0.1);
+}

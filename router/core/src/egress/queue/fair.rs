@@ -3,6 +3,7 @@
 use super::Queue;
 use crate::aqm::{Action, Memory, Rule};
 use crate::egress::flows::FlowId;
+use crate::egress::share::Weight;
 use crate::egress::slab::Index;
 use crate::egress::{DropReason, Link};
 use crate::packet::Packet;
@@ -86,7 +87,7 @@ impl<F> Queue<F> {
             let (id, sparse) = self.flows.next(self.plan.quantum)?;
             let (index, _) = self.pop_flow(id)?;
             let (size, wait) = self.leave(index, now);
-            let action = self.judge_in_flow(id, size, wait, now);
+            let (action, weight) = self.judge_in_flow(id, size, wait, now);
             if action != Action::Pass && !self.mark_or_evict(action, index, now, link) {
                 continue;
             }
@@ -100,21 +101,28 @@ impl<F> Queue<F> {
             }
             self.depart(index, now, link);
             let charge = self.plan.framing.charge(size);
-            self.flows.queue(id).deficit -= i64::from(charge);
+            self.flows.queue(id).deficit -= weight.of_charge(charge);
             return Some((index, charge));
         }
     }
 
     #[inline]
-    fn judge_in_flow(&mut self, id: FlowId, size: u32, wait: Nanos, now: Nanos) -> Action {
+    fn judge_in_flow(
+        &mut self,
+        id: FlowId,
+        size: u32,
+        wait: Nanos,
+        now: Nanos,
+    ) -> (Action, Weight) {
         let flows = self.flows.active();
         let queue = self.flows.queue(id);
         let Memory { red, codel, pie } = &mut queue.memory;
-        match &self.plan.rule {
+        let mut weight = Weight::EVEN;
+        let action = match &self.plan.rule {
             Rule::Red(rule) => {
                 queue.usage.age(now);
-                let weighed = self.usual.weigh(wait, queue.usage, size, flows == 1);
-                let action = rule.on_departure(red, weighed, flows, &mut self.random);
+                weight = self.usual.weigh(queue.usage, size, flows == 1);
+                let action = rule.on_departure(red, weight.of_wait(wait), flows, &mut self.random);
                 let overruns_turn = queue.bytes > 0 && queue.deficit <= size.into();
                 // A small packet that is caught by chance says nothing of its flow.
                 if overruns_turn || (action != Action::Pass && size > self.plan.quantum / 2) {
@@ -132,7 +140,8 @@ impl<F> Queue<F> {
                 rule.on_departure(pie, wait, queue.bytes, now);
                 Action::Pass
             }
-        }
+        };
+        (action, weight)
     }
 
     #[inline]
