@@ -111,7 +111,11 @@ impl Controller {
     pub fn step(&mut self, sample: &Sample) -> Option<Box<Update>> {
         let seen = self.interval_until(sample)?;
         self.previous = Some(*sample);
-        self.holding = seen.idle && self.resolved().settings.aqm.idle_hold == Some(true);
+        let rests = match &self.blueprint.design {
+            Design::Red(design) => design.variant.rests(&seen),
+            _ => false,
+        };
+        self.holding = rests && self.resolved().settings.aqm.idle_hold == Some(true);
         let before = self.state();
         match &mut self.blueprint.design {
             Design::Red(design) if !self.holding => design.variant.adapt(&seen),
@@ -238,7 +242,7 @@ impl Controller {
             average: sample.average().unwrap_or(0.0),
             mean,
             signals,
-            idle: signals == 0 && busy < 0.9,
+            busy,
             flows: sample.traffic.flows(),
             rtt: sample.traffic.rtt,
         })

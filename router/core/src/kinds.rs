@@ -167,10 +167,17 @@ pub(crate) struct Interval {
     pub mean: f64,
     /// The AQM's drops and marks.
     pub signals: u64,
-    /// Whether the link sent under 90% of its rate and the AQM gave no signal.
-    pub idle: bool,
+    /// The share of it in which the link was sending.
+    pub busy: f64,
     pub flows: Option<f64>,
     pub rtt: Option<Nanos>,
+}
+
+impl Interval {
+    /// Whether the link had room to spare, and the AQM gave no signal.
+    pub fn is_idle(&self) -> bool {
+        self.signals == 0 && self.busy < 0.9
+    }
 }
 
 /// What sets one RED variant apart from the others.
@@ -180,6 +187,11 @@ pub(crate) trait Variant: Send {
 
     /// Takes one step. The curve is built again if [`Variant::report`] then shows a change.
     fn adapt(&mut self, _seen: &Interval) {}
+
+    /// Whether `idle_hold` skips the step.
+    fn rests(&self, seen: &Interval) -> bool {
+        seen.is_idle()
+    }
 
     /// Writes whatever it adapts.
     fn report(&self, _state: &mut AqmState) {}

@@ -43,6 +43,14 @@ const MOST_STEP: f64 = 0.4;
 /// would not lengthen it, and would leave the next load unmanaged.
 const PATIENCE: Nanos = Nanos::from_secs(2);
 
+/// TCP that has backed off still fills this much of the link. With less, the load has gone.
+const BACKED_OFF: f64 = 0.5;
+
+/// Where drops leave the link idle, the target is too short for these flows. The adapter then aims
+/// higher, by this many times the idle share, up to a bound.
+const SLACK_PER_IDLE: f64 = 5.0;
+const MOST_SLACK: f64 = 0.5;
+
 struct Fast {
     target: f64,
     buffer: f64,
@@ -51,6 +59,8 @@ struct Fast {
     stretch: f64,
     signals_per_second: f64,
     since_signal: Nanos,
+    /// The share of the time for which the link has lately been idle.
+    idle: f64,
 }
 
 pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
@@ -65,6 +75,7 @@ pub(super) fn build(keys: &mut Keys) -> Result<Design, SettingsError> {
         stretch: START,
         signals_per_second: 0.0,
         since_signal: Nanos::MAX,
+        idle: 0.0,
     };
     variant.stretch_to(START);
     keys.red(
@@ -104,14 +115,24 @@ impl Variant for Fast {
             0 => self.since_signal + seen.length,
             _ => Nanos::ZERO,
         };
+        self.idle = memory * self.idle + (1.0 - memory) * (1.0 - seen.busy);
 
-        let shortfall = 1.0 - seen.mean / self.target;
+        let slack = (SLACK_PER_IDLE * self.idle).min(MOST_SLACK);
+        let shortfall = 1.0 + slack - seen.mean / self.target;
         if shortfall > 0.0 && self.since_signal > PATIENCE {
             return;
         }
-        let gain = (GAIN_PER_SIGNAL * self.signals_per_second).clamp(LEAST_GAIN, MOST_GAIN);
+        let gain = match seen.is_idle() {
+            true => LEAST_GAIN,
+            false => (GAIN_PER_SIGNAL * self.signals_per_second).clamp(LEAST_GAIN, MOST_GAIN),
+        };
         let step = ((gain * seconds).min(0.5) * shortfall).clamp(-MOST_STEP, MOST_STEP);
         self.stretch_to(self.stretch * step.exp());
+    }
+
+    /// The trough of a sawtooth is idle too. Leaving it out would make the queue seem too long.
+    fn rests(&self, seen: &Interval) -> bool {
+        seen.is_idle() && (seen.busy < BACKED_OFF || self.since_signal > PATIENCE)
     }
 
     fn report(&self, state: &mut AqmState) {

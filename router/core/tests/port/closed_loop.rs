@@ -77,6 +77,35 @@ fn dbetared_fast_is_back_soon_after_the_load_quadruples() {
 }
 
 #[test]
+fn dbetared_fast_aims_higher_where_its_drops_leave_the_link_idle() {
+    // The pipe holds 62 packets, so one flow that halves its window cannot keep it full.
+    let mut rig = Rig::new(&paper(Kind::DBetaRedFast, 8.0));
+    let mut senders = Senders::new(ms(10));
+    senders.add(1, &mut rig);
+    senders.run_until(Nanos::from_secs(60), &mut rig);
+    let before = rig.sample();
+    senders.run_until(Nanos::from_secs(180), &mut rig);
+    let after = rig.sample();
+    let idle = (after.idle - before.idle).as_secs_f64() / 120.0;
+    assert!(idle > 0.02, "{idle}");
+    assert_near(
+        mean_backlog(&before, &after),
+        8.0 * (1.0 + 5.0 * idle),
+        0.08,
+    );
+}
+
+#[test]
+fn dbetared_fast_keeps_its_curve_when_the_load_goes() {
+    let mut rig = Rig::new(&paper(Kind::DBetaRedFast, 31.0));
+    mean_queue(&mut rig, 30, 0, 10);
+    rig.run_until(ms(10_100));
+    let before = rig.controller.state().virtual_target;
+    rig.run_until(Nanos::from_secs(20));
+    assert_eq!(rig.controller.state().virtual_target, before);
+}
+
+#[test]
 fn dbetared_fast_does_not_wind_up_under_a_paced_flow() {
     let mut rig = Rig::new(&paper(Kind::DBetaRedFast, 125.0));
     let before = rig.controller.state().virtual_target;
