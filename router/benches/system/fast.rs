@@ -1,6 +1,6 @@
 //! How closely `dbetared-fast` holds its target, and how soon it settles beside DBetaRED.
 //!
-//! It was tuned at 20 and 50 Mbit/s, so these use other links.
+//! It was tuned at 20, 30 and 50 Mbit/s, so these use other links.
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
