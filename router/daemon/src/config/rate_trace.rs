@@ -10,6 +10,7 @@ mod json;
 mod layout;
 mod lines;
 mod mahimahi;
+mod open;
 mod stamp;
 mod table;
 #[cfg(test)]
@@ -17,20 +18,16 @@ mod tests;
 mod times;
 mod titles;
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{self, Path, PathBuf};
+use std::path::{self, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use weir_core::settings::{PortSettings, RateTrace};
-use weir_core::units::{Bytes, Nanos, Rate, Share};
+use weir_core::units::{Nanos, Rate, Share};
 
 use self::lines::{Fault, Options, Parsed};
 use super::value::Value;
 use crate::text;
-
-const MAX_FILE: Bytes = Bytes(32 << 20);
 
 /// A trace's file, and what it holds.
 #[derive(Clone, Debug, PartialEq)]
@@ -72,13 +69,10 @@ impl RateTraceFile {
             return Ok(());
         }
         let path = &self.path;
-        let file = fs::metadata(path)
-            .with_context(|| format!("cannot read {}", text::excerpt(&path.to_string_lossy())))?;
-        // A pipe could keep every later change waiting for ever.
-        ensure!(file.is_file(), "expected a regular file");
-        // Whoever may use the socket must not get to read root's files through its refusals.
-        let tell = |fault: &Fault| fault.tell(is_public(path));
-        let parsed = parse(&text::read(path, MAX_FILE)?, &options);
+        let open::Opened { bytes, may_quote } = open::read(path)?;
+        let tell = |fault: &Fault| fault.tell(may_quote);
+        let text = text::decode(&bytes).with_context(|| format!("cannot read {}", path.display()));
+        let parsed = parse(&text?, &options);
         let parsed = parsed.map_err(|fault| anyhow!(tell(&fault)))?;
         self.contents = Some(Contents {
             options,
@@ -124,16 +118,6 @@ impl RateTraceFile {
 fn rounded(Rate(bits): Rate) -> Rate {
     let step = 10_u64.pow(bits.max(1).ilog10().saturating_sub(3));
     Rate((bits + step / 2) / step * step)
-}
-
-/// Whether anybody may read the file, and enter every folder on the way to it.
-fn is_public(path: &Path) -> bool {
-    let allows = |path: &Path, bit: u32| {
-        fs::metadata(path).is_ok_and(|file| file.permissions().mode() & bit != 0)
-    };
-    path.canonicalize().is_ok_and(|path| {
-        allows(&path, 0o004) && path.ancestors().skip(1).all(|folder| allows(folder, 0o001))
-    })
 }
 
 fn parse(text: &str, options: &Options) -> Result<Parsed, Fault> {

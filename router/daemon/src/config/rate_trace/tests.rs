@@ -1,3 +1,6 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use weir_core::units::Rate;
