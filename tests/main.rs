@@ -21,6 +21,7 @@ mod offload;
 mod release;
 mod report;
 mod spill;
+mod sudo;
 pub mod support;
 mod top;
 mod topology;

@@ -3,6 +3,8 @@
 //! It is a library so that the command line, the lab and the tests can use it. To embed the
 //! algorithms, use `weir-core`.
 
+#[doc(hidden)]
+pub mod caller;
 pub mod config;
 pub mod control;
 pub mod dataplane;

@@ -5,6 +5,7 @@
 pub mod abi;
 pub mod child;
 pub mod cpu;
+pub(crate) mod credentials;
 mod gate;
 mod lifeline;
 pub(crate) mod packet_socket;

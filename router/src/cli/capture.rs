@@ -18,6 +18,7 @@ use pcap_file::pcapng::blocks::interface_description::{
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use weir_core::packet::ETHERNET_HEADER;
 use weir_core::units::Nanos;
+use weir_daemon::caller::Caller;
 use weir_daemon::protocol::{PortStats, TraceRecord};
 use weir_daemon::socket::Trace;
 
@@ -42,7 +43,7 @@ const LAST_WRITE: Duration = Duration::from_secs(3);
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The file to write [default: standard output]
+    /// The file to write, with the rights of the user who called sudo [default: standard output]
     #[arg(long, short = 'w', value_name = "FILE")]
     out: Option<PathBuf>,
 
@@ -67,7 +68,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let path = args.out.filter(|path| path.as_os_str() != "-");
+    let path = args.out.as_ref().filter(|path| path.as_os_str() != "-");
     ensure!(
         path.is_some() || !io::stdout().is_terminal(),
         "a capture is not text; expected --out FILE, or a pipe"
@@ -82,11 +83,13 @@ pub fn run(args: Args) -> Result<()> {
             .as_ref()
             .is_none_or(|name| *name == port.interface)
     });
-    let mut out: Box<dyn Write> = match &path {
-        Some(path) => Box::new(
-            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
-        ),
-        None => Box::new(io::stdout().lock()),
+    let caller = Caller::find()?;
+    let create = |path: &PathBuf| {
+        File::create(path).with_context(|| format!("cannot write {}", path.display()))
+    };
+    let out: Box<dyn Write + Send> = match path {
+        Some(path) => Box::new(caller.act(|| create(path))?),
+        None => Box::new(io::stdout()),
     };
 
     let mut records = router.capture(args.snap_length)?;
@@ -94,9 +97,20 @@ pub fn run(args: Args) -> Result<()> {
         records = records.until(Instant::now() + duration.into());
     }
     stop_at_signal(&records)?;
+    caller.act(|| write(records, out, &stats.ports, started, &args))
+}
+
+/// `started` is the router's start, since 1970.
+fn write(
+    mut records: Trace,
+    mut out: impl Write,
+    ports: &[PortStats],
+    started: Duration,
+    args: &Args,
+) -> Result<()> {
     // Only whole blocks are written, so that the file can be read at any time.
     let mut blocks = PcapNgWriter::new(Vec::new())?;
-    for port in &stats.ports {
+    for port in ports {
         blocks.write_pcapng_block(interface(port, args.snap_length))?;
     }
     let mut flush = |bytes: &mut Vec<u8>| {
@@ -117,7 +131,7 @@ pub fn run(args: Args) -> Result<()> {
         let is_its = |port: &PortStats| {
             (&port.interface, &port.direction) == (&record.port, &record.direction)
         };
-        if let Some(place) = stats.ports.iter().position(is_its) {
+        if let Some(place) = ports.iter().position(is_its) {
             blocks.write_pcapng_block(packet(record, place as u32, started))?;
             left -= 1;
         }

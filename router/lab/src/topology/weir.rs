@@ -70,10 +70,12 @@ impl Weir {
         Client::connect(&self.socket)
     }
 
-    /// `weir VERB --socket …`, ready for more arguments.
+    /// `weir VERB --socket …`, ready for more arguments. It has this process's rights to files, even
+    /// under sudo.
     pub fn command(&self, verb: &str) -> Command {
         let mut command = Command::new(&self.binary);
         command.arg(verb).arg("--socket").arg(&self.socket);
+        command.env_remove("SUDO_UID");
         command
     }
 
