@@ -9,6 +9,7 @@ mod embedder;
 #[allow(warnings, clippy::all)]
 #[path = "fixtures/0.1.0/paths.rs"]
 mod paths;
+mod restored;
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -12,5 +12,6 @@ pub mod egress;
 mod kinds;
 pub mod model;
 pub mod packet;
+mod released;
 pub mod settings;
 pub mod units;

@@ -18,6 +18,7 @@ pub mod sockets;
 pub(crate) mod spill;
 mod switch;
 pub(crate) mod tap;
+mod transit;
 mod worker;
 
 use std::sync::Arc;

@@ -13,6 +13,7 @@ pub mod logging;
 pub mod metrics;
 mod mode;
 pub mod protocol;
+mod released;
 pub mod socket;
 pub mod spreadsheet;
 pub mod sys;

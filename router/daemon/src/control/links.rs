@@ -3,7 +3,7 @@
 mod inlet;
 mod interface;
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::{Context, Result, anyhow};
 
@@ -26,16 +26,16 @@ pub struct Links {
     detours: Option<Detours>,
     /// By lane: the port itself, or in host mode the lane's internal device.
     pub ports: Vec<PortInterface>,
-    program: Program,
+    pub(crate) program: Program,
     mode: Mode,
-    xdp: XdpMode,
+    pub xdp: XdpMode,
     zero_copy: ZeroCopy,
     /// Whether super-packets are carried whole.
     pub(super) whole: bool,
     /// How the sockets were last bound.
     bound: CopyMode,
     /// Keeps the program hearing of changes to the routes.
-    _route_changes: Option<Box<dyn AsFd + Send>>,
+    _route_changes: Option<OwnedFd>,
 }
 
 impl Links {
@@ -44,13 +44,13 @@ impl Links {
         let forwarding = config.mode.forwarding();
         let mut program =
             Program::load(forwarding.program).context("cannot load the XDP program")?;
-        let mut _route_changes: Option<Box<dyn AsFd + Send>> = None;
+        let mut _route_changes = None;
         if forwarding.routes {
             let socket = host::route_changes().context("cannot watch the routes")?;
             program
                 .forget_routes_on(&socket)
                 .context("cannot watch the routes")?;
-            _route_changes = Some(Box::new(socket));
+            _route_changes = Some(socket.as_fd().try_clone_to_owned()?);
         }
         let detours = forwarding
             .detours
@@ -239,7 +239,7 @@ impl Links {
             }
         };
         self.bound = pool.mode;
-        self.register(&mut sockets)?;
+        self.register_and_gate(&mut sockets)?;
         Ok((pool, sockets))
     }
 
@@ -259,7 +259,7 @@ impl Links {
     }
 
     /// Tells the program which socket serves which queue.
-    fn register(&mut self, sockets: &mut Sockets) -> Result<()> {
+    fn register_and_gate(&mut self, sockets: &mut Sockets) -> Result<()> {
         let mut slots = 0..;
         for (link, sockets) in self.ports.iter().zip(&mut sockets.ports) {
             let receivers = sockets.iter_mut().flat_map(|port| {
@@ -302,7 +302,7 @@ impl Links {
                 mac,
                 ..abi::Port::default()
             };
-            // In the order of `register`.
+            // In the order of `register_and_gate`.
             let mut receive_on = |device: &Interface, queues, takes_whole: bool| {
                 let queues = if sockets { queues } else { 0 };
                 entries.push(abi::Port {

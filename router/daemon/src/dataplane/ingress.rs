@@ -5,6 +5,8 @@ use std::ops::Range;
 use weir_core::packet::checksum::Partial;
 use weir_core::packet::{ETHERNET_HEADER, Packet, Run, fragments};
 
+#[allow(deprecated)]
+pub use crate::released::dataplane::Transit;
 use crate::sys::abi::{self, Routed};
 use crate::sys::cpu;
 use crate::sys::umem::{FRAME_CAPACITY, Frame, FreeFrames, Umem};
@@ -19,36 +21,6 @@ const PLAIN_HEADERS: usize = ETHERNET_HEADER + 20 + 20;
 /// Any free buffer has room for a fragment of this size, wherever its last frame started.
 const LARGEST_FRAGMENT: usize = FRAME_CAPACITY - 64;
 const LARGEST_FRAME: usize = ETHERNET_HEADER + u16::MAX as usize;
-
-/// A frame on its way to a port's queue.
-#[derive(Debug)]
-pub struct Transit {
-    pub frame: Frame,
-    pub port: u8,
-    /// In IP bytes.
-    pub size: u32,
-    /// Of a super-packet, the data in each segment. Otherwise 0.
-    pub(super) segment_size: u16,
-}
-
-impl Transit {
-    #[inline(always)]
-    pub(super) fn single(frame: Frame, port: u8, size: u32) -> Self {
-        Self {
-            frame,
-            port,
-            size,
-            segment_size: 0,
-        }
-    }
-
-    /// Its segments, if it is a super-packet that can be split.
-    #[inline]
-    pub(super) fn run(&self, umem: &Umem) -> Option<Run> {
-        let size = usize::from(std::num::NonZero::new(self.segment_size)?.get());
-        Run::parse(umem.bytes(&self.frame), umem.length(&self.frame), size)
-    }
-}
 
 const _: () = assert!(abi::SMALLEST_SEGMENT as usize == Run::SMALLEST_SEGMENT);
 

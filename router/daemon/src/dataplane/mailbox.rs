@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use crossbeam::queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::ingress::Transit;
 use super::order::Order;
+use super::transit::Transit;
 
 /// The most frames that wait to cross to one worker.
 pub const INBOX: usize = 1024;

@@ -4,13 +4,13 @@ use weir_core::egress::{DropReason, Egress, Gatherer, Update};
 use weir_core::units::Nanos;
 
 use super::backoff::Backoff;
-use super::ingress::Transit;
 use super::nat::Nat;
 use super::order::{Admission, Buffers, Loss, PortReport, Tally};
 use super::outlet::{LocalPool, Outlet, Sender, Sink};
 use super::runs::{Held, Runs, Whole};
 use super::spill::Spill;
 use super::tap::Fate;
+use super::transit::Transit;
 use crate::config::Direction;
 use crate::sys::packet_socket::PacketSocket;
 use crate::sys::umem::{Frame, FreeFrames, longest_frame};

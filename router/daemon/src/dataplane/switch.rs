@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use weir_core::units::Nanos;
 
-use super::ingress::{self, Fragmenter, Transit};
+use super::ingress::{self, Fragmenter};
 use super::mailbox::Mailbox;
 use super::order::{Loss, Tally};
 use super::outlet::LocalPool;
 use super::port::Port;
 use super::runs::Whole;
 use super::tap::Fate;
+use super::transit::Transit;
 use crate::mode::NextQueue;
 use crate::sys::umem::Frame;
 

@@ -53,7 +53,7 @@ impl Fate {
 }
 
 /// One packet, as it left a queue or was dropped.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Traced {
     pub fate: Fate,
     pub flow: Option<Flow>,
