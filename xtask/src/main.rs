@@ -1,5 +1,6 @@
 //! `cargo xtask`: installs what a task needs, builds as the user, and runs as root.
 
+mod api;
 mod cargo;
 mod dist;
 mod ebpf;
@@ -81,7 +82,10 @@ enum Task {
     /// Run a command as root in a QEMU guest that has Debian's kernel and this machine's files
     #[command(after_help = "Example:\n  cargo xtask guest -- ip -brief link")]
     Guest(guest::Args),
-    /// Check format, lints and documentation
+    /// Compare the crates' public items with those of every release
+    #[command(after_help = "Example:\n  cargo xtask api")]
+    Api(api::Args),
+    /// Check format, lints, public items and documentation
     #[command(after_help = "Example:\n  cargo xtask lint")]
     Lint,
     /// Cargo calls this to start a binary that it has built.
@@ -115,6 +119,7 @@ fn run(
         Task::Ebpf { check: false } => ebpf::rebuild(sh)?,
         Task::Ebpf { check: true } => ebpf::check(sh)?,
         Task::Dist { verify } => dist::run(sh, &profile, verify)?,
+        Task::Api(args) => api::run(sh, &args)?,
         Task::Lint => tasks::lint(sh)?,
         Task::Guest(args) => return guest::run(sh, &args),
         Task::Launch {

@@ -5,7 +5,7 @@ use xshell::{Shell, cmd};
 
 use crate::cargo::{self, Place};
 use crate::packages::{self, BENCH, BUILD, GUEST, TEST, TRAFFIC};
-use crate::root;
+use crate::{api, root};
 
 pub fn demo(sh: &Shell, profile: &str, args: &[String]) -> Result<()> {
     packages::require(sh, &[BUILD, TRAFFIC])?;
@@ -48,6 +48,7 @@ pub fn lint(sh: &Shell) -> Result<()> {
     cmd!(sh, "cargo fmt --all --check").run()?;
     let everything = ["--locked", "--workspace", "--all-targets"];
     cmd!(sh, "cargo clippy {everything...} -- -D warnings").run()?;
+    api::check(sh)?;
     cmd!(sh, "cargo doc --locked --workspace --no-deps")
         .env("RUSTDOCFLAGS", "-D warnings")
         .run()?;
