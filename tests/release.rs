@@ -1,5 +1,5 @@
-//! The two promises: programs written against the release keep working, and what it stored opens.
-//! The fixtures' README says what each file is. They are never edited.
+//! The two promises: programs written against a release keep working, and what it stored opens.
+//! Each folder of fixtures has a README that says what its files are. They are never edited.
 
 #[rustfmt::skip]
 #[allow(warnings, clippy::all)]
@@ -22,17 +22,56 @@ use clap::CommandFactory;
 use serde_json::Value;
 use weir_router::cli::Cli;
 use weir_router::lab::scenario::{Options, Scenario};
-use weir_router::lab::topology::output;
+use weir_router::lab::topology::{Dumbbell, output};
 
 use crate::support::{self, PATIENCE, Rig, weir};
 
-fn fixture(name: &str) -> PathBuf {
-    let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/0.1.0");
-    Path::new(fixtures).join(name)
-}
+/// A release, by the name of its folder.
+#[derive(Clone, Copy, PartialEq)]
+struct Release(&'static str);
 
-fn text(name: &str) -> String {
-    fs::read_to_string(fixture(name)).unwrap()
+const FIRST: Release = Release("0.1.0");
+const SECOND: Release = Release("3242fbb");
+const RELEASES: [Release; 2] = [FIRST, SECOND];
+
+impl Release {
+    fn path(self, name: &str) -> PathBuf {
+        let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures");
+        Path::new(fixtures).join(self.0).join(name)
+    }
+
+    fn text(self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    fn json(self, name: &str) -> Value {
+        json(&self.text(name))
+    }
+
+    /// The names of the files in one of its folders.
+    fn files(self, folder: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(folder)).unwrap();
+        let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+        names.collect()
+    }
+
+    /// For a failure's message.
+    fn place(self, what: &str) -> String {
+        format!("{}: {what}", self.0)
+    }
+
+    /// `new` must have every field of this file, with the same type.
+    #[track_caller]
+    fn assert_same_fields(self, name: &str, new: &Value) {
+        assert_kept(&self.place(name), &self.json(name), Some(new), same_type);
+    }
+
+    fn copy_of(self, folder: &str) -> tempfile::TempDir {
+        let copy = tempfile::tempdir().unwrap();
+        let mut cp = Command::new("cp");
+        output(cp.arg("-rT").arg(self.path(folder)).arg(copy.path())).unwrap();
+        copy
+    }
 }
 
 #[track_caller]
@@ -86,19 +125,27 @@ fn a_program_that_embeds_the_core_runs() {
 
 #[test]
 fn configs_mean_what_they_meant() {
-    let names = ["bridge", "paper", "router", "every-kind", "other-keys"];
-    for name in names {
-        let meant: Value = toml::from_str(&text(&format!("checked/{name}.toml"))).unwrap();
-        // Users keep what `weir check` printed, too.
-        for folder in ["configs", "checked"] {
-            let file = format!("{folder}/{name}.toml");
-            let checked = output(weir().arg("check").arg(fixture(&file))).unwrap();
-            let mut means: Value = toml::from_str(&checked).unwrap();
-            // The one default that has changed. It is still `native` wherever the release could run.
-            if folder == "configs" && means["dataplane"]["xdp"] == "auto" {
-                means["dataplane"]["xdp"] = "native".into();
+    for release in RELEASES {
+        let copy = release.copy_of("");
+        let here = copy.path().canonicalize().unwrap();
+        for name in release.files("configs") {
+            let printed = format!("checked/{name}");
+            let meant = release
+                .text(&printed)
+                .replace("/srv/weir", here.to_str().unwrap());
+            fs::write(here.join(&printed), &meant).unwrap();
+            let meant: Value = toml::from_str(&meant).unwrap();
+            // Users keep what `weir check` printed, too.
+            for folder in ["configs", "checked"] {
+                let file = format!("{folder}/{name}");
+                let checked = output(weir().arg("check").arg(here.join(&file))).unwrap();
+                let mut means: Value = toml::from_str(&checked).unwrap();
+                // The one default that has changed. It is still `native` wherever 0.1.0 could run.
+                if release == FIRST && folder == "configs" && means["dataplane"]["xdp"] == "auto" {
+                    means["dataplane"]["xdp"] = "native".into();
+                }
+                assert_kept(&release.place(&file), &meant, Some(&means), same_value);
             }
-            assert_kept(&file, &meant, Some(&means), same_value);
         }
     }
 }
@@ -106,13 +153,16 @@ fn configs_mean_what_they_meant() {
 /// The fingerprint decides whether a folder of results can be resumed or merged.
 #[test]
 fn scenarios_stand_for_the_same_runs() {
-    let manifests = json(&text("manifests.json"));
-    assert_eq!(manifests.as_object().unwrap().len(), 19);
-    for (name, old) in manifests.as_object().unwrap() {
-        let scenario = Scenario::find(&fixture("scenarios").join(name), Options::default());
-        let mut new = serde_json::to_value(scenario.unwrap().manifest).unwrap();
-        new["format"] = old["format"].clone();
-        assert_kept(name, old, Some(&new), same_value);
+    for release in RELEASES {
+        let manifests = release.json("manifests.json");
+        for name in release.files("scenarios") {
+            let old = &manifests[&name];
+            let file = release.path("scenarios").join(&name);
+            let scenario = Scenario::find(&file, Options::default());
+            let mut new = serde_json::to_value(scenario.unwrap().manifest).unwrap();
+            new["format"] = old["format"].clone();
+            assert_kept(&release.place(&name), old, Some(&new), same_value);
+        }
     }
 }
 
@@ -120,7 +170,8 @@ fn scenarios_stand_for_the_same_runs() {
 fn every_command_and_flag_is_still_there() {
     let mut cli = Cli::command();
     cli.build();
-    for (name, old) in json(&text("commands.json")).as_object().unwrap() {
+    let commands = RELEASES.map(|release| release.json("commands.json"));
+    for (name, old) in commands.iter().flat_map(|all| all.as_object().unwrap()) {
         let command = name.split_whitespace().fold(&cli, |command, word| {
             let found = command.find_subcommand(word);
             found.unwrap_or_else(|| panic!("weir {name} is gone"))
@@ -147,8 +198,9 @@ fn the_model_gives_the_same_fields() {
     let line = "model point --flows 250 --rate 75mbit --rtt 100ms --packet-size 500 --buffer 3750 \
                 --q-min 250 --q-max 750 --p-max 0.1 --weight 0.15 --json";
     let new = json(&output(weir().args(line.split(' '))).unwrap());
-    let old = json(&text("model-point.json"));
-    assert_kept("point", &old, Some(&new), same_type);
+    for release in RELEASES {
+        release.assert_same_fields("model-point.json", &new);
+    }
 }
 
 /// The lines that give a type, and each series by its name and the names of its labels.
@@ -173,15 +225,12 @@ fn metric_names(exposition: &str) -> BTreeSet<String> {
     names
 }
 
-#[test]
-fn a_running_router_gives_the_same_fields_and_metrics() {
-    let Some(_turn) = support::root() else { return };
-    let rig = Rig::bridge(&text("running.toml"));
-
+/// Holds a router that runs the release's `running.toml` to its stats, metrics and socket.
+fn assert_same_answers(release: Release, rig: &Rig) {
     let stats = json(&output(rig.weir.command("stats").arg("--json")).unwrap());
-    assert_kept("stats", &json(&text("stats.json")), Some(&stats), same_type);
+    release.assert_same_fields("stats.json", &stats);
 
-    let old = metric_names(&text("metrics.txt"));
+    let old = metric_names(&release.text("metrics.txt"));
     let new = metric_names(&crate::metrics::scrape(&rig.dumbbell.router));
     let gone: Vec<_> = old.difference(&new).collect();
     assert!(gone.is_empty(), "{gone:#?}");
@@ -190,59 +239,82 @@ fn a_running_router_gives_the_same_fields_and_metrics() {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut answers = BufReader::new(socket.try_clone().unwrap()).lines();
     let mut next = || json(&answers.next().unwrap().unwrap());
-    for exchange in text("socket.jsonl").lines().map(json) {
+    for exchange in release.text("socket.jsonl").lines().map(json) {
         let request = exchange["request"].to_string();
         writeln!(socket, "{request}").unwrap();
         assert_kept(&request, &exchange["answer"], Some(&next()), same_type);
     }
-    // The last request began a trace.
+    // The last request began a trace or a capture.
     let ping = format!("ping -c 1 -w 30 {}", rig.receiver.ipv4);
     rig.sender.run(&ping).unwrap();
-    let record = json(&text("trace-record.json"));
-    assert_kept("trace", &record, Some(&next()), same_type);
+    release.assert_same_fields("trace-record.json", &next());
 }
 
-fn copy_of_the_lab_folder() -> tempfile::TempDir {
-    let copy = tempfile::tempdir().unwrap();
-    let mut cp = Command::new("cp");
-    output(cp.arg("-rT").arg(fixture("lab")).arg(copy.path())).unwrap();
-    copy
+#[test]
+fn a_running_bridge_gives_the_same_fields_and_metrics() {
+    let Some(_turn) = support::root() else { return };
+    assert_same_answers(FIRST, &Rig::bridge(&FIRST.text("running.toml")));
+}
+
+#[test]
+fn a_running_host_gives_the_same_fields_and_metrics() {
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::on(Dumbbell::routed("").unwrap(), &SECOND.text("running.toml"));
+    assert_same_answers(SECOND, &rig);
+
+    let ping = format!("ping -q -i 0.05 -w 120 {}", rig.receiver.ipv4);
+    let _ping = rig.sender.spawn(&ping).unwrap();
+    let mut flows = Value::Null;
+    support::wait_until("both directions have a flow", || {
+        flows = json(&output(rig.weir.command("flows").arg("--json")).unwrap());
+        (0..2).all(|port| flows["ports"][port]["flows"][0].is_object())
+    });
+    SECOND.assert_same_fields("flows.json", &flows);
+    let trace = output(rig.weir.command("trace").args(["--count", "1"])).unwrap();
+    assert!(columns(&trace).starts_with(&columns(&SECOND.text("trace.csv"))));
+}
+
+fn columns(table: &str) -> Vec<&str> {
+    table.lines().next().unwrap().split(',').collect()
 }
 
 #[test]
 fn a_lab_folder_gives_the_same_summary_and_a_report() {
-    let folder = copy_of_the_lab_folder();
-    let file = |name| folder.path().join(name);
-    fs::remove_file(file("summary.json")).unwrap();
-    fs::remove_file(file("summary.csv")).unwrap();
-    output(weir().args(["lab", "report"]).arg(folder.path())).unwrap();
+    for release in RELEASES {
+        let folder = release.copy_of("lab");
+        let file = |name| folder.path().join(name);
+        fs::remove_file(file("summary.json")).unwrap();
+        fs::remove_file(file("summary.csv")).unwrap();
+        output(weir().args(["lab", "report"]).arg(folder.path())).unwrap();
 
-    let (old, new) = (text("lab/summary.json"), json_file(file("summary.json")));
-    assert_kept("summary", &json(&old), Some(&new), same_value);
-    let columns = |table: String| -> BTreeSet<String> {
-        let header = table.lines().next().unwrap();
-        header.split(',').map(str::to_owned).collect()
-    };
-    let new = columns(fs::read_to_string(file("summary.csv")).unwrap());
-    assert!(columns(text("lab/summary.csv")).is_subset(&new));
-    let report = fs::read_to_string(file("report.html")).unwrap();
-    assert!(report.contains("half-done") && report.contains("<svg"));
+        let old = release.json("lab/summary.json");
+        let new = json_file(file("summary.json"));
+        assert_kept(&release.place("summary"), &old, Some(&new), same_value);
+        let table = fs::read_to_string(file("summary.csv")).unwrap();
+        for column in columns(&release.text("lab/summary.csv")) {
+            assert!(columns(&table).contains(&column), "{column} is gone");
+        }
+        let report = fs::read_to_string(file("report.html")).unwrap();
+        assert!(report.contains("half-done") && report.contains("<svg"));
+    }
 }
 
 #[test]
 fn a_lab_folder_resumes() {
     let Some(_turn) = support::root() else { return };
-    let folder = copy_of_the_lab_folder();
-    let file = |name| folder.path().join(name);
-    let mut resume = weir();
-    resume.args(["lab", "run"]).arg(file("scenario.toml"));
-    output(resume.arg("--out").arg(folder.path())).unwrap();
+    for release in RELEASES {
+        let folder = release.copy_of("lab");
+        let file = |name| folder.path().join(name);
+        let mut resume = weir();
+        resume.args(["lab", "run"]).arg(file("scenario.toml"));
+        output(resume.arg("--out").arg(folder.path())).unwrap();
 
-    let first = fs::read_to_string(file("runs/00000.json")).unwrap();
-    assert_eq!(first, text("lab/runs/00000.json"));
-    let second = json_file(file("runs/00001.json"));
-    assert_eq!(
-        (&second["aqm"], &second["status"]),
-        (&"codel".into(), &"ok".into())
-    );
+        let first = fs::read_to_string(file("runs/00000.json")).unwrap();
+        assert_eq!(first, release.text("lab/runs/00000.json"));
+        let second = json_file(file("runs/00001.json"));
+        assert_eq!(
+            (&second["aqm"], &second["status"]),
+            (&"codel".into(), &"ok".into())
+        );
+    }
 }
