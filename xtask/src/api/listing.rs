@@ -54,28 +54,29 @@ impl Listing {
         for (home, each) in crates.iter().enumerate() {
             lines.extend(spell(&flatten(each, home, &names, &chosen))?);
         }
-        // A type with no name is offered once an offered signature has it.
-        hidden.extend(
-            chosen
-                .into_values()
-                .filter(|name| name.starts_with(UNNAMED)),
-        );
-        loop {
-            let before = hidden.len();
-            for (line, marked) in &lines {
+        let unnamed = chosen.values().filter(|name| name.starts_with(UNNAMED));
+        hidden.extend(unnamed.cloned());
+        listing.add_spelt(&lines, hidden);
+        Ok(listing)
+    }
+
+    /// A line about one of the `hidden` items is hidden too, as is an `impl` that mentions one. But a
+    /// type with no name is offered once an offered signature has it.
+    fn add_spelt(&mut self, lines: &[(String, bool)], mut hidden: BTreeSet<String>) {
+        let mut before = usize::MAX;
+        while hidden.len() < before {
+            before = hidden.len();
+            for (line, marked) in lines {
                 let is_impl = line.starts_with("impl") || line.starts_with("unsafe impl");
                 let subject = line::subject(line);
                 let about = line::paths(if is_impl { line } else { &subject });
-                let is_hidden =
-                    *marked || (about.flat_map(line::ancestors)).any(|path| hidden.contains(path));
-                listing.add(line.clone(), is_hidden);
-                for path in line::paths(line).filter(|path| !is_hidden && path.starts_with(UNNAMED))
-                {
+                let mut about = about.flat_map(line::ancestors);
+                let is_hidden = *marked || about.any(|path| hidden.contains(path));
+                self.add(line.clone(), is_hidden);
+                let offered = line::paths(line).filter(|_| !is_hidden);
+                for path in offered.filter(|path| path.starts_with(UNNAMED)) {
                     hidden.remove(path);
                 }
-            }
-            if hidden.len() == before {
-                return Ok(listing);
             }
         }
     }
