@@ -1,15 +1,20 @@
-//! `weir capture`, as tshark reads it.
+//! `weir capture` as tshark reads it, and the records that it shares with `weir trace`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::io::Read;
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use weir_router::lab::topology::{Dumbbell, Process, output};
-use weir_router::protocol::PortStats;
+use weir_router::protocol::current::PortStats;
 
+use crate::host::{directions, gateway};
 use crate::support::{self, Iperf3, Rig, ports};
 
 /// Starts to capture `wan0`, and waits until the router records.
@@ -165,4 +170,75 @@ fn a_reader_that_takes_nothing_loses_records_and_no_packet() {
     assert_eq!(rig.port("wan0").drops.values().sum::<u64>(), 0);
     drop(capture.stdout.take());
     assert!(capture.wait().unwrap().success());
+}
+
+#[test]
+fn a_reader_that_outlasts_the_duration_gets_every_record() {
+    const SENT: u64 = 4000;
+    const DURATION: Duration = Duration::from_secs(8);
+
+    let Some(_turn) = support::root() else { return };
+    let rig = Rig::router(&ports("", ""));
+    let readers = ["trace", "capture"].map(|verb| {
+        let mut command = rig.weir.command(verb);
+        command.args(["--duration", &DURATION.as_secs().to_string()]);
+        let mut reader = command.stdout(Stdio::piped()).spawn().unwrap();
+        // The heading comes once the router records.
+        let mut first = vec![0];
+        let pipe = reader.stdout.as_mut().unwrap();
+        pipe.read_exact(&mut first).unwrap();
+        (reader, first)
+    });
+    let end = Instant::now() + DURATION;
+    let socket = rig.sender.enter(|| UdpSocket::bind("0.0.0.0:0"));
+    let (socket, mut sent) = (socket.unwrap().unwrap(), rig.port("wan0").sent_packets);
+    for _ in 0..SENT / 500 {
+        for _ in 0..500 {
+            socket.send_to(&[0; 100], (rig.receiver.ipv4, 9)).unwrap();
+        }
+        sent += 500;
+        support::wait_until("all are sent", || rig.port("wan0").sent_packets >= sent);
+    }
+    thread::sleep(end.saturating_duration_since(Instant::now()));
+
+    let [trace, capture] = readers.map(|(reader, first)| {
+        let rest = reader.wait_with_output().unwrap();
+        assert!(rest.status.success());
+        [first, rest.stdout].concat()
+    });
+    let trace = String::from_utf8(trace).unwrap();
+    let is_ours = |row: &&str| row.contains(",wan0,") && row.contains(",128,");
+    assert_eq!(trace.lines().filter(is_ours).count() as u64, SENT);
+    let file = rig.router.folder().join("slow.pcapng");
+    fs::write(&file, capture).unwrap();
+    let ours = tshark(&file, "udp.dstport == 9 && !icmp", &["frame.number"]);
+    assert_eq!(ours.lines().count() as u64, SENT);
+}
+
+#[test]
+fn the_kernels_drops_are_traced_to_their_queue_past_an_idle_one() {
+    let Some(_turn) = support::root() else { return };
+    let ports = ports("rate = '1gbit'", "ingress.rate = '1gbit'");
+    let rig = Rig::on(gateway(), &format!("mode = 'host'\n{ports}"));
+    assert!(rig.stats().port("lan0 ingress").is_none());
+    let records = rig.weir.client().unwrap().records().unwrap();
+    let stop = records.stopper().unwrap();
+    let reader = thread::spawn(move || {
+        let overruns = (records.map(Result::unwrap)).filter(|it| it.verdict == "receive_overrun");
+        BTreeSet::from_iter(overruns.map(|it| (it.port, it.direction.unwrap())))
+    });
+
+    let socket = rig.receiver.enter(|| UdpSocket::bind("0.0.0.0:0"));
+    let (socket, weir) = (socket.unwrap().unwrap(), Pid::from_raw(rig.weir.id() as _));
+    support::wait_until("a ring has overflowed", || {
+        kill(weir, Signal::SIGSTOP).unwrap();
+        for _ in 0..6000 {
+            socket.send_to(&[0; 100], "10.2.0.1:9").unwrap();
+        }
+        kill(weir, Signal::SIGCONT).unwrap();
+        directions(&rig.weir, "wan0")[1].drops["receive_overrun"] > 0
+    });
+    stop();
+    let expected = BTreeSet::from([("wan0".into(), "ingress".into())]);
+    assert_eq!(reader.join().unwrap(), expected);
 }

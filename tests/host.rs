@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use socket2::SockRef;
 use weir_router::lab::topology::{Dumbbell, Namespace, Weir, output};
-use weir_router::protocol::PortStats;
+use weir_router::protocol::current::PortStats;
 use weir_router::socket::Client;
 
 use crate::doctor::shell;
@@ -92,7 +92,7 @@ pub fn shaped(port: &str) -> String {
 /// What leaves by a port, and what arrives. A direction that is not listed has carried nothing.
 #[track_caller]
 pub fn directions(weir: &Weir, port: &str) -> [PortStats; 2] {
-    let stats = weir.client().unwrap().stats().unwrap();
+    let stats = weir.client().unwrap().read_stats().unwrap();
     [port, &format!("{port} ingress")].map(|label| stats.port(label).cloned().unwrap_or_default())
 }
 
@@ -160,7 +160,7 @@ fn three_flags_give_forwarded_and_own_tcp_their_rates() {
     run.args("run --interface wan0 --upload 10mbit --download 30mbit --socket".split(' '));
     let weir = net.router.spawn_command(run.arg(&socket)).unwrap();
     support::wait_until("weir answers", || {
-        Client::connect(&socket).is_ok_and(|mut client| client.stats().is_ok())
+        Client::connect(&socket).is_ok_and(|mut client| client.read_stats().is_ok())
     });
     for from in [&*net.sender, &net.router] {
         for address in net.receiver.addresses() {

@@ -8,7 +8,7 @@ use std::process::Command;
 use nix::mount::{MsFlags, mount};
 use nix::sys::signal::Signal;
 use weir_router::lab::topology::{Dumbbell, Namespace, Process, Weir, output, poll_until};
-use weir_router::protocol::Stats;
+use weir_router::protocol::current::Stats;
 
 use crate::host::{self, failing_open::internal_devices};
 use crate::support::{self, Iperf3, PATIENCE};

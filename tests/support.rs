@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use nix::unistd::Uid;
 use weir_router::lab::topology::{Dumbbell, Namespace, Weir, poll_until};
-use weir_router::protocol::{PortStats, Stats};
+use weir_router::protocol::current::{PortStats, Stats};
 
 pub use traffic::{Iperf3, Ping};
 
@@ -169,7 +169,7 @@ impl Rig {
 
     #[track_caller]
     pub fn stats(&self) -> Stats {
-        self.weir.client().unwrap().stats().unwrap()
+        self.weir.client().unwrap().read_stats().unwrap()
     }
 
     /// The statistics of one port.

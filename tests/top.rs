@@ -8,7 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 use weir_router::lab::topology::{output, poll_until};
-use weir_router::protocol::QueueStats;
+use weir_router::protocol::current::QueueStats;
 
 use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR, wait_until};
 

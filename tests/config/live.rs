@@ -9,7 +9,7 @@ use std::process::{Command, Output, Stdio};
 use std::thread;
 
 use nix::sys::signal::Signal;
-use weir_router::protocol::Stats;
+use weir_router::protocol::current::Stats;
 
 use super::{accepted, assert_refused, check, run, wan0};
 use crate::support::{self, Ping, Rig, ports};

@@ -159,7 +159,7 @@ fn two_routers_share_a_multipath_route_and_traffic_outlives_one() {
         flows.iter().all(arrives)
     };
     let sent = |weir: &Weir| {
-        let stats = weir.client().unwrap().stats().unwrap();
+        let stats = weir.client().unwrap().read_stats().unwrap();
         stats.port("wan0").unwrap().sent_packets
     };
 

@@ -109,7 +109,7 @@ fn the_socket_is_private_and_only_a_dead_routers_is_replaced() {
         let started = router.spawn_command(router.command("sh").args(["-c", &run, WEIR]));
         started.unwrap()
     };
-    let answers = || Client::connect(&socket).is_ok_and(|mut client| client.stats().is_ok());
+    let answers = || Client::connect(&socket).is_ok_and(|mut client| client.read_stats().is_ok());
     let mode = |path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
 
     let mut first = start("077");

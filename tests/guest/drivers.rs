@@ -23,9 +23,9 @@ fn shapes_tcp(driver: &str, mode: &'static str, xdp: &str) {
         let ping = Ping::run(sender, address, "-c 2 -i 0.2 -w 20");
         assert!(!ping.replies.is_empty(), "{}{}", ping.output, weir.log());
 
-        let before = weir.client().unwrap().stats().unwrap();
+        let before = weir.client().unwrap().read_stats().unwrap();
         let report = Iperf3::start(sender, receiver, address, "-t 3 -P 2").report();
-        let after = weir.client().unwrap().stats().unwrap();
+        let after = weir.client().unwrap().read_stats().unwrap();
         let received = |field: &str| report["end"]["sum_received"][field].as_f64().unwrap();
         // A trap leaves next to nothing. An emulated guest on a busy machine may miss the rate.
         let mbit = received("bits_per_second") / 1e6;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use weir_router::protocol::PortStats;
+use weir_router::protocol::current::PortStats;
 
 use super::{answers, config, directions, gateway};
 use crate::doctor::shell;

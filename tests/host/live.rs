@@ -129,7 +129,7 @@ fn stats_trace_top_and_the_metrics_show_what_arrives() {
     assert!(curve("wan0").is_empty() && !curve("wan0 ingress").is_empty());
 
     // The data arrives and only acknowledgements leave.
-    let trace = rig.weir.client().unwrap().trace().unwrap();
+    let trace = rig.weir.client().unwrap().records().unwrap();
     let records = trace.until(std::time::Instant::now() + PATIENCE).take(200);
     let records = records.map(|record| serde_json::to_value(record.unwrap()).unwrap());
     let (full, small): (Vec<_>, Vec<_>) = records.partition(|record| record["size"] == 1500);

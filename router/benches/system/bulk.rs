@@ -9,7 +9,7 @@ use strum::Display;
 use weir_core::units::Rate;
 use weir_router::dataplane::prepare_thread;
 use weir_router::lab::topology::{Dumbbell, Weir};
-use weir_router::protocol::PortStats;
+use weir_router::protocol::current::PortStats;
 
 use crate::harness::{self, PAPER_AQM, Spread, WEIR};
 use crate::speed::path::{self, Task};
@@ -127,7 +127,7 @@ impl Link {
         if let Some(weir) = &self.weir {
             let tasks = Task::named(format!("/proc/{}/task", weir.id()), "weir-worker")?;
             workers = Task::cpu_time(&tasks)?;
-            let stats = weir.client()?.stats()?;
+            let stats = weir.client()?.read_stats()?;
             port = stats.port("wan0").context("no wan0")?.clone();
         }
         let at = Instant::now();

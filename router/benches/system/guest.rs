@@ -18,7 +18,7 @@ use clap::ValueEnum;
 use serde_json::{Value, json};
 use strum::Display;
 use weir_router::lab::topology::{Host, Namespace};
-use weir_router::protocol::Stats;
+use weir_router::protocol::current::Stats;
 
 /// Ends the output of each script, and is followed by its exit status.
 const END: &str = "end-of-script ";

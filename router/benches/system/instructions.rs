@@ -112,7 +112,7 @@ fn count(args: &Args, port: &str, profile: &Path) -> Result<Count> {
         Ok(())
     })?;
     sleep(Duration::from_secs(1));
-    let ports = weir.client()?.stats()?.ports;
+    let ports = weir.client()?.read_stats()?.ports;
     weir.stop(Signal::SIGTERM)?;
     let profile = fs::read_to_string(profile)?;
     let total = profile

@@ -86,7 +86,10 @@ fn rate_error(rate: Rate, length: usize, window: Duration) -> Result<(f64, f64)>
             let after = Received::read(&dumbbell)?;
             let bits = 8.0 * (after.bytes - before.bytes) as f64;
             let error = bits / (after.at - before.at).as_secs_f64() / rate.0 as f64 - 1.0;
-            Ok((error, weir.client()?.stats()?.workers[0].longest_stall_ms))
+            Ok((
+                error,
+                weir.client()?.read_stats()?.workers[0].longest_stall_ms,
+            ))
         },
     )
 }

@@ -14,7 +14,7 @@ use indicatif::ProgressBar;
 use nix::sys::signal::Signal;
 use weir_core::units::Nanos;
 use weir_router::lab::topology::{Dumbbell, Weir, poll_until};
-use weir_router::protocol::{PortStats, Stats};
+use weir_router::protocol::current::{PortStats, Stats};
 
 use crate::harness;
 use disturbance::Disturbance;
@@ -119,7 +119,9 @@ pub fn run(args: Args) -> Result<()> {
     let (counts, footprints) = disturbed.with_context(|| weir.log())?;
 
     let idle = |stats: &Stats| stats.pool.held == 0;
-    let drained = poll_until(PATIENCE, || weir.client().ok()?.stats().ok().filter(idle));
+    let drained = poll_until(PATIENCE, || {
+        weir.client().ok()?.read_stats().ok().filter(idle)
+    });
     let stats = drained.context("the queues did not drain")?;
     let clean_exit = weir.stop(Signal::SIGTERM)?.success();
 

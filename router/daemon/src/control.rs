@@ -10,6 +10,7 @@ mod router;
 mod stats;
 mod systemd;
 mod trace;
+mod warnings;
 mod watch;
 
 use std::thread;
@@ -31,8 +32,9 @@ use crate::config::{Config, Poll, PortConfig, Source};
 use crate::dataplane::pool::PoolSize;
 use crate::host::{self, Watcher, present_mtu};
 use crate::metrics;
-use crate::protocol::{Request, Response};
-use crate::socket::{Call, Reply, Server};
+use crate::protocol::current::{Request, Response};
+use crate::socket::Server;
+use crate::socket::call::{Call, Reply};
 use crate::sys::schedule;
 
 /// A router that has run for this long is worth restarting.
@@ -102,7 +104,7 @@ fn operate(
     }
     let metrics = config
         .metrics
-        .map(|address| metrics::serve(address, callers.clone()));
+        .map(|address| metrics::start(address, callers.clone()));
     let _metrics = metrics.transpose()?;
     let cpus = host::cpus::choose(&config.dataplane.cpus, &links.interfaces())?;
     let (editor, drafts) = Editor::start(source.clone())?;
@@ -119,7 +121,7 @@ fn operate(
     let keeps_link_down = links.has_reset_a_link() && !config.mode.forwarding().takes_every_frame;
     let outcome = attached.and_then(|()| {
         let mut router = Router::start(config, links, cpus)?;
-        server.serve(callers)?;
+        server.start(callers)?;
         started(&mut router)?;
         serve(router, editor, &inputs)
     });
@@ -190,6 +192,7 @@ fn answer(router: &mut Router, editor: &mut Editor, Call { request, reply }: Cal
         Request::Capture { snap_length } => {
             Reply::Trace(router.trace(snap_length.map_or(u32::MAX, u32::from))?)
         }
+        Request::End { .. } => Response::Error("there is no trace or capture to end".into()).into(),
         Request::Set { port, changes } => {
             editor.push(Edit::Set { port, changes }, Some(reply));
             return Ok(());

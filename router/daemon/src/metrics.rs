@@ -16,8 +16,10 @@ use anyhow::{Context, Result, anyhow, bail};
 use crossbeam::channel::Sender;
 use socket2::SockRef;
 
-use crate::protocol::{Request, Response};
-use crate::socket::{Call, Reply};
+use crate::protocol::current::{Request, Response};
+#[allow(deprecated)]
+pub use crate::released::socket::serve;
+use crate::socket::call::{Call, Reply};
 
 /// Clients served at once. The rest wait in the kernel's queue.
 const THREADS: usize = 4;
@@ -30,7 +32,7 @@ pub struct Endpoint {
 }
 
 /// Claims the address, and answers each scrape with what the control thread says then.
-pub fn serve(address: SocketAddr, calls: Sender<Call>) -> Result<Endpoint> {
+pub(crate) fn start(address: SocketAddr, calls: Sender<Call>) -> Result<Endpoint> {
     let listener = TcpListener::bind(address).map_err(|error| {
         let remedy = match error.kind() {
             ErrorKind::AddrInUse => {

@@ -2,3 +2,5 @@
 
 pub(crate) mod dataplane;
 mod methods;
+pub(crate) mod protocol;
+pub(crate) mod socket;

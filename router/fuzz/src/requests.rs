@@ -5,7 +5,7 @@
 
 use weir_core::controller::Controller;
 use weir_daemon::config::{ASSUMED_MTU, Config, names_a_file};
-use weir_daemon::protocol::Request;
+use weir_daemon::protocol::current::Request;
 
 const RUNNING: &str = "port = [{ interface = 'lan0' }, { interface = 'wan0', rate = '50mbit' }]";
 

@@ -178,6 +178,6 @@ impl Sampler<'_, '_> {
     }
 
     fn read(&mut self) -> Result<Reading> {
-        Reading::new(self.client.stats()?, self.clock.now())
+        Reading::new(self.client.read_stats()?, self.clock.now())
     }
 }

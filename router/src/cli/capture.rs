@@ -19,8 +19,8 @@ use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use weir_core::packet::ETHERNET_HEADER;
 use weir_core::units::Nanos;
 use weir_daemon::caller::Caller;
-use weir_daemon::protocol::{PortStats, TraceRecord};
-use weir_daemon::socket::Trace;
+use weir_daemon::protocol::current::{PortStats, TraceRecord};
+use weir_daemon::socket::Records;
 
 use super::client::{self, SocketArgs};
 use super::trace::Losses;
@@ -74,7 +74,7 @@ pub fn run(args: Args) -> Result<()> {
         "a capture is not text; expected --out FILE, or a pipe"
     );
     let mut router = args.router.connect()?;
-    let mut stats = router.stats()?;
+    let mut stats = router.read_stats()?;
     let now = SystemTime::UNIX_EPOCH.elapsed()?;
     let started = now.saturating_sub(Duration::from_secs_f64(stats.uptime_s));
     client::check_port(&stats, args.port.as_deref())?;
@@ -92,7 +92,7 @@ pub fn run(args: Args) -> Result<()> {
         None => Box::new(io::stdout()),
     };
 
-    let mut records = router.capture(args.snap_length)?;
+    let mut records = router.frames(args.snap_length)?;
     if let Some(duration) = args.duration {
         records = records.until(Instant::now() + duration.into());
     }
@@ -102,7 +102,7 @@ pub fn run(args: Args) -> Result<()> {
 
 /// `started` is the router's start, since 1970.
 fn write(
-    mut records: Trace,
+    mut records: Records,
     mut out: impl Write,
     ports: &[PortStats],
     started: Duration,
@@ -124,10 +124,9 @@ fn write(
         if records.is_drained() || blocks.get_ref().len() >= BATCH {
             flush(blocks.get_mut())?;
         }
-        let Some(record) = records.next().transpose()? else {
+        let Some(record) = losses.next_of(&mut records)? else {
             break;
         };
-        losses.add(record.lost);
         let is_its = |port: &PortStats| {
             (&port.interface, &port.direction) == (&record.port, &record.direction)
         };
@@ -139,7 +138,7 @@ fn write(
     flush(blocks.get_mut())
 }
 
-fn stop_at_signal(records: &Trace) -> Result<()> {
+fn stop_at_signal(records: &Records) -> Result<()> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     signals.thread_block()?;
     let stop = records.stopper()?;
@@ -149,6 +148,7 @@ fn stop_at_signal(records: &Trace) -> Result<()> {
         stop();
         // A reader that takes nothing more must not keep the command alive.
         thread::sleep(LAST_WRITE);
+        log::warn!("the capture is cut short, since it was read too slowly");
         process::exit(128 + signal as i32)
     })?;
     Ok(())

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use weir_core::units::Nanos;
-use weir_daemon::protocol::Stats;
+use weir_daemon::protocol::current::{PortStats, Stats, Warning};
 use weir_daemon::socket::{Client, DEFAULT_PATH};
 use weir_daemon::{config, text};
 
@@ -60,6 +60,13 @@ pub fn check_port(stats: &Stats, port: Option<&str>) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// A line for each of a port's warnings.
+pub fn warnings(port: &PortStats) -> impl Iterator<Item = String> {
+    let name = text::printable(&port.label());
+    let line = move |code: &String| format!("{name}: {}; see the log", Warning::explain(code));
+    port.warnings.iter().map(line)
 }
 
 /// Reads a period. A bare number is seconds, as it is for `vmstat` and `timeout`.

@@ -43,7 +43,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let mut router = args.router.connect()?;
-    client::check_port(&router.stats()?, args.port.as_deref())?;
+    client::check_port(&router.read_stats()?, args.port.as_deref())?;
     let covered = Duration::try_from_secs_f64(router.flows()?.window_s)?;
     thread::sleep(WINDOW.saturating_sub(covered));
     let mut flows = router.flows()?;

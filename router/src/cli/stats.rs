@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use weir_core::units::Nanos;
-use weir_daemon::protocol::Stats;
+use weir_daemon::protocol::current::Stats;
 use weir_daemon::socket::Client;
 
 use super::client::{self, SocketArgs};
@@ -59,6 +59,7 @@ pub fn run(args: Args) -> Result<()> {
     if !args.json {
         writeln!(out, "{}", watch::heading(&before))?;
     }
+    let mut told = Vec::new();
     let mut due = Instant::now();
     for _ in 0..args.count.unwrap_or(usize::MAX) {
         // After a pause, such as Ctrl-Z, go on from now instead of catching up.
@@ -69,6 +70,11 @@ pub fn run(args: Args) -> Result<()> {
             write_json(&mut out, &now)?;
         } else {
             writeln!(out, "{}", watch::line(&before, &now))?;
+            let standing: Vec<_> = now.ports.iter().flat_map(client::warnings).collect();
+            for warning in standing.iter().filter(|&line| !told.contains(line)) {
+                log::warn!("{warning}");
+            }
+            told = standing;
         }
         before = now;
     }
@@ -76,7 +82,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn read(router: &mut Client, args: &Args) -> Result<Stats> {
-    let mut stats = router.stats()?;
+    let mut stats = router.read_stats()?;
     client::check_port(&stats, args.port.as_deref())?;
     if let Some(interface) = &args.port {
         stats.ports.retain(|port| port.interface == *interface);

@@ -42,7 +42,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let stats = args.socket.connect()?.stats()?;
+    let stats = args.socket.connect()?.read_stats()?;
     check_port(&stats, args.port.as_deref())?;
     ensure!(
         io::stdout().is_terminal(),

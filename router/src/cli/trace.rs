@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use weir_core::units::Nanos;
-use weir_daemon::protocol::TraceRecord;
+use weir_daemon::protocol::current::TraceRecord;
+use weir_daemon::socket::Records;
 use weir_daemon::{spreadsheet, text};
 
 use super::client::{self, SocketArgs};
@@ -49,9 +50,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let mut router = args.router.connect()?;
-    let stats = router.stats()?;
+    let stats = router.read_stats()?;
     client::check_port(&stats, args.port.as_deref())?;
-    let mut trace = router.trace()?;
+    let mut trace = router.records()?;
     if let Some(duration) = args.duration {
         trace = trace.until(Instant::now() + duration.into());
     }
@@ -69,10 +70,9 @@ pub fn run(args: Args) -> Result<()> {
         if trace.is_drained() {
             out.flush()?;
         }
-        let Some(mut record) = trace.next().transpose()? else {
+        let Some(mut record) = losses.next_of(&mut trace)? else {
             break;
         };
-        losses.add(record.lost);
         if args.port.as_ref().is_none_or(|port| *port == record.port) {
             let direction = record.direction.take();
             out.row(cells(record).into_iter().chain(direction))?;
@@ -104,7 +104,19 @@ pub struct Losses {
 }
 
 impl Losses {
-    pub fn add(&mut self, lost: u64) {
+    /// The next record, with those counted that were lost before it or before the end.
+    pub fn next_of(&mut self, records: &mut Records) -> Result<Option<TraceRecord>> {
+        let record = records.next().transpose()?;
+        match (record.as_ref().map(|it| it.lost)).or(records.lost_at_end()) {
+            Some(lost) => self.add(lost),
+            None => log::warn!(
+                "the router has stopped or hung up; any records that it still held are lost"
+            ),
+        }
+        Ok(record)
+    }
+
+    fn add(&mut self, lost: u64) {
         self.total += lost;
         if self
             .reported_at
@@ -137,12 +149,9 @@ mod tests {
 
     #[test]
     fn times_keep_every_digit_and_names_stay_text() {
-        let record = TraceRecord {
-            time_ns: 2_000_000_007,
-            delay_ns: 1_000_050,
-            port: "wan\x1b[2J".into(),
-            ..TraceRecord::default()
-        };
+        let mut record = TraceRecord::default();
+        (record.time_ns, record.delay_ns) = (2_000_000_007, 1_000_050);
+        record.port = "wan\x1b[2J".into();
         let [time, port, .., delay, _] = cells(record);
         assert_eq!(
             [time, port, delay],

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Instant;
 
 use weir_router::lab::topology::{Host, Weir, output};
-use weir_router::protocol::Stats;
+use weir_router::protocol::current::Stats;
 
 use super::line::{Line, MBIT};
 use crate::faults::answers;
@@ -18,7 +18,7 @@ use crate::support::{self, PATIENCE};
 const STREAM_BYTES: usize = MBIT as usize * 125_000;
 
 pub fn stats(weir: &Weir) -> Stats {
-    weir.client().unwrap().stats().unwrap()
+    weir.client().unwrap().read_stats().unwrap()
 }
 
 /// Waits until pings of both families go through weir, and not round it through the kernel.

@@ -91,7 +91,7 @@ impl Disturbance {
             Self::Reload => drop(client.reload()?),
             Self::Trace => {
                 let deadline = Instant::now() + Duration::from_millis(100);
-                for record in client.trace()?.until(deadline) {
+                for record in client.records()?.until(deadline) {
                     record?;
                 }
             }

@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
 
 use crate::config::{ASSUMED_MTU, Config, Source};
-use crate::protocol::Response;
-use crate::socket::Reply;
+use crate::protocol::current::Response;
+use crate::socket::call::Reply;
 
 pub enum Edit {
     Set {

@@ -1,10 +1,8 @@
 //! The running router: each port's controller, kept in step with the workers and the interfaces.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 
 use anyhow::Result;
-use crossbeam::channel::Receiver;
 use sd_notify::NotifyState;
 use weir_core::controller::Controller;
 use weir_core::egress::{DropReason, Egress};
@@ -14,13 +12,15 @@ use super::delays::Delays;
 use super::links::Links;
 use super::systemd;
 use super::trace::{self, Tracer};
+use super::warnings::Warnings;
 use super::watch::Watch;
 use crate::config::{ASSUMED_MTU, Config};
 use crate::dataplane::order::{Admission, Loss, Order, Report};
 use crate::dataplane::pool::{PoolSize, PortShape};
 use crate::dataplane::sockets::{PortFault, Sockets};
 use crate::dataplane::{Clock, Dataplane, Held};
-use crate::protocol::{Flows, TraceRecord};
+use crate::protocol::Flows;
+use crate::socket::feed::Feed;
 use crate::sys::umem::{FRAME_CAPACITY, longest_frame};
 
 /// How often the workers must prove that they are alive, and recent delays age.
@@ -36,6 +36,7 @@ pub struct PortControl {
     pub dual_delays: [Delays; 2],
     pub zero_copy: bool,
     pub watch: Watch,
+    pub warnings: Warnings,
     /// The drops for lack of memory that have been logged, and when more may be.
     shortage: (u64, Nanos),
 }
@@ -75,6 +76,7 @@ impl Router {
                 dual_delays: [Delays::new(), Delays::new()],
                 zero_copy: false,
                 watch: Watch::default(),
+                warnings: Warnings::default(),
                 shortage: (0, Nanos::ZERO),
             });
         }
@@ -230,6 +232,7 @@ impl Router {
             systemd::notify(&[NotifyState::Watchdog]);
             self.examine_ports()?;
             self.report_shortage();
+            self.review_warnings();
         }
         if self.tracer.is_count_due(now) {
             self.count_unseen()?;
@@ -268,6 +271,16 @@ impl Router {
             self.rebuild()?;
         }
         Ok(())
+    }
+
+    /// Ends the warnings whose time is up, and logs those and the new ones.
+    fn review_warnings(&mut self) {
+        let now = self.clock.now();
+        for (lane, port) in self.config.lanes().zip(&mut self.ports) {
+            for news in port.warnings.review(now) {
+                log::log!(news.level(), "{}: {news}", lane.label());
+            }
+        }
     }
 
     /// Says so when a port starts to drop for lack of memory, and then once a minute.
@@ -384,7 +397,7 @@ impl Router {
     }
 
     /// Adds a reader of records, who gets so many bytes of each frame.
-    pub fn trace(&mut self, snap_length: u32) -> Result<Arc<Receiver<TraceRecord>>> {
+    pub fn trace(&mut self, snap_length: u32) -> Result<Feed> {
         // What came before is not this reader's.
         self.count_unseen()?;
         self.tracer.pump(&self.config, self.clock.now());
@@ -407,8 +420,11 @@ impl Router {
     }
 
     fn count_unseen(&mut self) -> Result<()> {
-        let ports = self.stats()?.ports;
-        self.tracer.count_unseen(&ports, self.clock.now());
+        self.collect()?;
+        self.count_missed();
+        let lanes = (0..self.ports.len()).map(|lane| self.port_stats(lane));
+        let lanes: Vec<_> = lanes.collect();
+        self.tracer.count_unseen(&lanes, self.clock.now());
         Ok(())
     }
 

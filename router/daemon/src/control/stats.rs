@@ -10,7 +10,7 @@ use super::router::Router;
 use crate::config::Direction;
 use crate::dataplane::Stalls;
 use crate::dataplane::order::{Loss, PortReport};
-use crate::protocol::{AqmStats, PoolStats, PortStats, QueueStats, Stats, WorkerStats};
+use crate::protocol::current::{AqmStats, PoolStats, PortStats, QueueStats, Stats, WorkerStats};
 use crate::sys::abi::Exception;
 
 impl Router {
@@ -63,7 +63,7 @@ impl Router {
         lane.direction == Direction::Egress || !lane.config.is_idle() || has_carried
     }
 
-    fn port_stats(&self, port: usize) -> PortStats {
+    pub(super) fn port_stats(&self, port: usize) -> PortStats {
         let (link, control) = (&self.links.ports[port], &self.ports[port]);
         let PortReport { tally, sample, .. } = &self.report.ports[port];
         let mut tally = *tally;
@@ -76,6 +76,7 @@ impl Router {
             interface: self.config.lane(port).config.interface.clone(),
             direction: self.config.direction_name(port),
             up: link.is_up() && self.links.port(port).up,
+            warnings: control.warnings.codes(),
             xdp_mode: link
                 .xdp_mode()
                 .map_or("none".into(), |mode| mode.to_string()),

@@ -1,18 +1,19 @@
 //! Carries the workers' per-packet records to whoever reads `weir trace`, `capture` or `flows`.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::time::Instant;
 
-use crossbeam::channel::{self, Receiver, Sender};
 use weir_core::units::Nanos;
 
 use super::census::Census;
 use crate::config::Config;
 use crate::dataplane::tap::{Fate, TraceQueue, Traced};
-use crate::protocol::{CapturedFrame, Flows, PortStats, TraceRecord};
+use crate::protocol::current::{CapturedFrame, Flows, PortStats, TraceRecord};
+use crate::socket::feed::{self, Feed, Feeder};
 
 /// How often the workers' records are collected while anyone reads.
 pub const PERIOD: Nanos = Nanos::from_millis(10);
-/// Records that may wait for the control thread, and again for each reader.
+/// Records that may wait for the control thread.
 const BACKLOG: usize = 16_384;
 
 /// The drops that the kernel makes and only counts. Their records are made from the counters.
@@ -20,34 +21,9 @@ const UNSEEN: [&str; 3] = ["driver", "receive_overrun", "over_allowance"];
 const UNSEEN_PERIOD: Nanos = Nanos::from_millis(100);
 
 struct Reader {
-    records: Sender<TraceRecord>,
-    /// Shows that the reader has left, which a sender learns only by sending.
-    listening: Weak<Receiver<TraceRecord>>,
+    feeder: Feeder,
     /// How many bytes of each frame it wants.
     snap_length: usize,
-    /// Since its last record.
-    lost: u64,
-}
-
-impl Reader {
-    /// Passes a record on, and returns how many of its packets there was no room for.
-    fn offer(&mut self, traced: &Traced, config: &Config) -> u64 {
-        let mut left = 1 + traced.repeats;
-        while left > 0 && !self.records.is_full() {
-            let record = TraceRecord {
-                lost: std::mem::take(&mut self.lost),
-                ..record(traced, self.snap_length, config)
-            };
-            // It fails only if the reader has left.
-            let _ = self.records.try_send(record);
-            left -= 1;
-            if self.listening.strong_count() == 0 {
-                return 0;
-            }
-        }
-        self.lost += left;
-        left
-    }
 }
 
 #[derive(Default)]
@@ -57,8 +33,10 @@ pub struct Tracer {
     /// One that the workers have been told to leave, and that may hold their last records.
     replaced: Option<Arc<TraceQueue>>,
     readers: Vec<Reader>,
+    /// Those that get no more records, and still have some to read.
+    ending: Vec<Feeder>,
     census: Option<Census>,
-    /// By port, the counters of the unseen drops at the last look, and when to look again.
+    /// By lane, the counters of the unseen drops at the last look, and when to look again.
     counted: Vec<[u64; UNSEEN.len()]>,
     next_count: Nanos,
     /// For all readers together, since the start.
@@ -67,17 +45,24 @@ pub struct Tracer {
 
 impl Tracer {
     /// Adds a reader. The workers must then be given the queue, which may be a new one.
-    pub fn subscribe(&mut self, snap_length: usize) -> Arc<Receiver<TraceRecord>> {
-        let (records, receiver) = channel::bounded(BACKLOG);
-        let receiver = Arc::new(receiver);
+    pub fn subscribe(&mut self, snap_length: usize) -> Feed {
+        let (feeder, feed) = feed::pair();
         self.readers.push(Reader {
-            records,
-            listening: Arc::downgrade(&receiver),
+            feeder,
             snap_length,
-            lost: 0,
         });
+        let share = self.share();
+        let recording = self.readers.iter().map(|reader| &reader.feeder);
+        for feeder in recording.chain(&self.ending) {
+            self.lost += feeder.trim(share);
+        }
         self.fit_queue();
-        receiver
+        feed
+    }
+
+    /// Each reader's part of the memory, so that stuck ones cannot take a quick one's.
+    fn share(&self) -> usize {
+        feed::MEMORY / (self.readers.len() + self.ending.len()).max(1)
     }
 
     /// Reads the census, or starts one. The workers must then be given the queue.
@@ -102,19 +87,20 @@ impl Tracer {
 
     /// Whether [`Self::count_unseen`] should be called.
     pub fn is_count_due(&self, now: Nanos) -> bool {
-        self.queue.is_some() && now >= self.next_count
+        let is_last_chance = |reader: &Reader| reader.feeder.is_over(Instant::now());
+        self.queue.is_some() && (now >= self.next_count || self.readers.iter().any(is_last_chance))
     }
 
-    /// Records the unseen drops since the last call, if anyone reads.
-    pub fn count_unseen(&mut self, ports: &[PortStats], now: Nanos) {
+    /// Records the unseen drops since the last call, if anyone reads. It takes every lane, in order.
+    pub fn count_unseen(&mut self, lanes: &[PortStats], now: Nanos) {
         self.next_count = now + UNSEEN_PERIOD;
-        self.counted.resize(ports.len(), Default::default());
-        for (port, (stats, counted)) in (0..).zip(ports.iter().zip(&mut self.counted)) {
+        self.counted.resize(lanes.len(), Default::default());
+        for (lane, (stats, counted)) in (0..).zip(lanes.iter().zip(&mut self.counted)) {
             for (reason, before) in UNSEEN.into_iter().zip(counted) {
                 let count = stats.drops.get(reason).copied().unwrap_or(0);
                 let more = count.saturating_sub(std::mem::replace(before, count));
                 if let Some(queue) = &self.queue {
-                    queue.record_unseen(Fate::dropped(port, now, 0, reason), more);
+                    queue.record_unseen(Fate::dropped(lane, now, 0, reason), more);
                 }
             }
         }
@@ -122,20 +108,26 @@ impl Tracer {
 
     /// Passes on what has been recorded. Returns true if the workers must be given the queue anew.
     pub fn pump(&mut self, config: &Config, now: Nanos) -> bool {
-        self.readers
-            .retain(|reader| reader.listening.strong_count() > 0);
+        self.readers.retain(|reader| reader.feeder.has_reader());
+        self.ending.retain(Feeder::has_reader);
+        let (share, began) = (self.share(), Instant::now());
         for queue in self.replaced.take().iter().chain(&self.queue) {
             let missed = queue.drain(|traced| {
-                for reader in &mut self.readers {
-                    self.lost += reader.offer(traced, config);
+                for reader in &self.readers {
+                    let record = || record(traced, reader.snap_length, config);
+                    self.lost += reader.feeder.offer(1 + traced.repeats, share, record);
                 }
                 self.census.iter_mut().for_each(|it| it.count(traced));
             });
             self.census.iter_mut().for_each(|it| it.miss(missed));
-            for reader in &mut self.readers {
-                reader.lost += missed;
+            for reader in &self.readers {
+                reader.feeder.miss(missed);
                 self.lost += missed;
             }
+        }
+        for Reader { feeder, .. } in (self.readers).extract_if(.., |it| it.feeder.is_over(began)) {
+            feeder.close();
+            self.ending.push(feeder);
         }
         self.census.take_if(|census| !census.age(now));
         self.fit_queue()
@@ -164,8 +156,61 @@ fn record(traced: &Traced, snap_length: usize, config: &Config) -> TraceRecord {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::config::PortConfig;
+    use crate::socket::feed::Next;
+
+    fn waiting(feed: &Feed) -> Vec<TraceRecord> {
+        let next = || match feed.next(Duration::ZERO) {
+            Next::Record(record) => Some(record),
+            _ => None,
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    #[test]
+    fn stuck_readers_share_one_bound_and_leave_a_quick_one_its_records() {
+        const FRAME: usize = 60_000;
+        let (mut tracer, mut config) = (Tracer::default(), Config::default());
+        config.ports.push(PortConfig::new("wan0"));
+        let send = |tracer: &mut Tracer| {
+            let queue = tracer.queue.as_ref().unwrap();
+            queue.record(Fate::default(), [&[0; FRAME][..]].into_iter());
+            tracer.pump(&config, Nanos::ZERO);
+        };
+        // Each is sent 36 MB before the next comes, and every other one then asks for no more.
+        let mut stuck = Vec::new();
+        for place in 0..8 {
+            stuck.push(tracer.subscribe(FRAME));
+            (0..600).for_each(|_| send(&mut tracer));
+            if place % 2 == 0 {
+                stuck[place].end_at(Instant::now());
+                tracer.pump(&config, Nanos::ZERO);
+            }
+        }
+        let quick = tracer.subscribe(FRAME);
+        for _ in 0..100 {
+            send(&mut tracer);
+            assert!(matches!(&waiting(&quick)[..], [record] if record.lost == 0));
+        }
+        let lost = tracer.lost;
+        drop(tracer);
+
+        let (mut held, mut told) = (0, 0);
+        for (place, feed) in (0..).zip(&stuck) {
+            let sent = match place % 2 {
+                0 => 600,
+                _ => 600 * (8 - place) + 100,
+            };
+            let records = waiting(feed).len() as u64;
+            assert_eq!(feed.next(Duration::ZERO), Next::End(sent - records));
+            (held, told) = (held + records as usize * FRAME, told + sent - records);
+        }
+        assert!(held <= 32 << 20, "{held}");
+        assert_eq!(lost, told);
+    }
 
     #[test]
     fn tracing_ends_with_its_last_reader_though_no_packet_comes() {
@@ -199,9 +244,12 @@ mod tests {
         count(&mut tracer, 5, 0);
         let reader = tracer.subscribe(0);
         count(&mut tracer, 7, 1);
-        let verdicts: Vec<_> = reader.try_iter().map(|record| record.verdict).collect();
+        let verdicts: Vec<_> = waiting(&reader)
+            .into_iter()
+            .map(|record| record.verdict)
+            .collect();
         assert_eq!(verdicts, ["driver", "driver", "receive_overrun"]);
         count(&mut tracer, 7, 1 + BACKLOG as u64 + 30);
-        assert_eq!((reader.len(), tracer.lost), (BACKLOG, 30));
+        assert_eq!((waiting(&reader).len(), tracer.lost), (BACKLOG, 30));
     }
 }

@@ -7,8 +7,12 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
 use prometheus_client::registry::Registry;
+use strum::IntoEnumIterator;
 
-use crate::protocol::{AqmStats, DelayStats, PortStats, QueueStats, Stats, WorkerStats};
+use crate::protocol::current::{
+    AqmStats, DelayStats, PortStats, QueueStats, Stats, Warning, WorkerStats,
+};
+use crate::text::printable;
 
 /// A metric's type, its name (without a counter's `_total`), its help, and how to read it.
 type Definition<Source> = (
@@ -111,6 +115,7 @@ impl Collector for Reading {
         define(out, &PORT, ports.clone())?;
         define(out, &AQM, aqms)?;
         describe(out, stats)?;
+        warnings(out, stats)?;
 
         let drops = stats
             .ports
@@ -146,6 +151,18 @@ impl Collector for Reading {
     }
 }
 
+/// Every warning has a sample, so that an alert can tell a sound port from a missing one.
+fn warnings(out: &mut DescriptorEncoder, stats: &Stats) -> fmt::Result {
+    let samples = stats.ports.iter().flat_map(|port| {
+        Warning::iter().map(<&str>::from).map(move |code| {
+            let stands = port.warnings.iter().any(|it| it == code);
+            (labels(port, [("warning", code)]), stands.into())
+        })
+    });
+    let help = "Whether the warning stands on the port.";
+    family(out, Gauge, "port_warning", help, samples)
+}
+
 fn dual_queues(out: &mut DescriptorEncoder, stats: &Stats) -> fmt::Result {
     let queues = stats.ports.iter().flat_map(|port| {
         (port.queues.iter()).map(move |queue| (labels(port, [("queue", &queue.name)]), queue))
@@ -170,6 +187,7 @@ fn histogram<'a>(
     let mut metric = out.encode_descriptor(name, help, None, Histogram)?;
     for (labels, delay) in samples {
         let (sum, count) = (delay.sum_ms / 1e3, delay.total.count);
+        let labels = spelt_out(labels);
         let mut sample = metric.encode_family(&labels)?;
         sample.encode_histogram::<NoLabelSet>(sum, count, &buckets(delay), None)?;
     }
@@ -223,6 +241,12 @@ fn labels<'a, const N: usize>(
         .collect()
 }
 
+/// The format escapes no control character but the newline, and people read it in terminals.
+fn spelt_out(labels: Labels) -> Vec<(&'static str, String)> {
+    let spell = |(name, value)| (name, printable(value));
+    labels.into_iter().map(spell).collect()
+}
+
 fn by_reason<'a>(
     port: &'a PortStats,
     counts: &'a BTreeMap<String, u64>,
@@ -261,6 +285,7 @@ fn family<'a>(
     }
     let mut metric = out.encode_descriptor(name, help, None, kind)?;
     for (labels, value) in samples {
+        let labels = spelt_out(labels);
         let mut sample = metric.encode_family(&labels)?;
         match kind {
             Counter => sample.encode_counter::<NoLabelSet, _, f64>(&value, None)?,

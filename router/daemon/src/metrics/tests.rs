@@ -1,11 +1,12 @@
 //! The endpoint on loopback, with a stand-in for the control thread.
 
 use super::*;
-use crate::protocol::{AqmStats, DelayBucket, PortStats, QueueStats, Stats};
+use crate::protocol::current::{AqmStats, DelayBucket, PortStats, QueueStats, Stats};
 
 fn stats() -> Stats {
     let mut port = PortStats {
-        interface: "a\"b\\c".into(),
+        interface: "a\"b\\c\x1b\r".into(),
+        warnings: vec!["bypassed".into()],
         rate_bps: Some(8_000_000),
         drops: [("early".into(), 7)].into(),
         aqm: Some(AqmStats {
@@ -38,7 +39,7 @@ fn start() -> (Endpoint, SocketAddr) {
             let _ = call.reply.send(Response::Stats(Box::new(stats())).into());
         }
     });
-    let endpoint = serve(([127, 0, 0, 1], 0).into(), calls).unwrap();
+    let endpoint = super::start(([127, 0, 0, 1], 0).into(), calls).unwrap();
     let address = endpoint.listener.local_addr().unwrap();
     (endpoint, address)
 }
@@ -56,7 +57,7 @@ fn exchange(address: SocketAddr, request: &str) -> String {
 fn values_are_in_base_units_and_names_stay_text() {
     let text = exposition::text(stats()).unwrap();
     let value = |name: &str, more: &str| {
-        let start = format!(r#"weir_{name}{{port="a\"b\\c"{more}}} "#);
+        let start = format!(r#"weir_{name}{{port="a\"b\\c\\u{{1b}}\\r"{more}}} "#);
         text.lines()
             .find_map(|line| line.strip_prefix(&start)?.parse::<f64>().ok())
     };
@@ -66,6 +67,9 @@ fn values_are_in_base_units_and_names_stay_text() {
         "{text}"
     );
     assert_eq!(value("aqm_target_seconds", ""), Some(0.04));
+    assert!(!text.replace('\n', "").contains(char::is_control));
+    assert_eq!(value("port_warning", r#",warning="bypassed""#), Some(1.0));
+    assert_eq!(value("port_warning", r#",warning="stalled""#), Some(0.0));
     assert_eq!(value("aqm_weight", ""), None);
     assert_eq!(
         value("dropped_packets_total", r#",reason="early""#),

@@ -34,7 +34,7 @@ pub struct PortFlows {
 impl PortFlows {
     /// `wan0`, or `wan0 ingress`.
     pub fn label(&self) -> String {
-        super::stats::label(&self.interface, self.direction.as_deref())
+        super::queue::label(&self.interface, self.direction.as_deref())
     }
 }
 

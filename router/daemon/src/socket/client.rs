@@ -1,7 +1,6 @@
 //! The asking end of the control socket.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
-use std::net::Shutdown;
 use std::num::NonZeroU32;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -11,7 +10,7 @@ use anyhow::{Context, Error, Result, anyhow};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::protocol::{Flows, Request, Response, Stats, TraceRecord};
+use crate::protocol::current::{Flows, Request, Response, Stats, TraceRecord};
 
 /// Long enough for a router that is still starting, or rebuilding its sockets.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -39,7 +38,8 @@ impl Client {
     }
 
     /// The counters and the state of every queue.
-    pub fn stats(&mut self) -> Result<Stats> {
+    #[doc(hidden)]
+    pub fn read_stats(&mut self) -> Result<Stats> {
         match self.ask(&Request::Stats)? {
             Response::Stats(stats) => Ok(*stats),
             other => Err(refusal(other)),
@@ -93,21 +93,23 @@ impl Client {
     }
 
     /// Turns the connection into a stream of per-packet records.
-    pub fn trace(self) -> Result<Trace> {
+    #[doc(hidden)]
+    pub fn records(self) -> Result<Records> {
         self.stream(&Request::Trace)
     }
 
     /// The same, with up to so many bytes of each frame.
-    pub fn capture(self, snap_length: Option<NonZeroU32>) -> Result<Trace> {
+    #[doc(hidden)]
+    pub fn frames(self, snap_length: Option<NonZeroU32>) -> Result<Records> {
         self.stream(&Request::Capture { snap_length })
     }
 
-    fn stream(mut self, request: &Request) -> Result<Trace> {
+    fn stream(mut self, request: &Request) -> Result<Records> {
         self.order(request)?;
         self.stream.get_ref().set_read_timeout(None)?;
-        Ok(Trace {
+        Ok(Records {
             client: self,
-            deadline: None,
+            lost_at_end: None,
         })
     }
 
@@ -119,9 +121,7 @@ impl Client {
     }
 
     fn ask(&mut self, request: &Request) -> Result<Response> {
-        let request = serde_json::to_string(request)? + "\n";
-        let sent = self.stream.get_ref().write_all(request.as_bytes());
-        let line = sent.and_then(|()| self.read_line());
+        let line = send(self.stream.get_ref(), request).and_then(|()| self.read_line());
         self.decode(line)
     }
 
@@ -141,54 +141,61 @@ impl Client {
     }
 }
 
-/// Per-packet records, until the router stops.
-pub struct Trace {
-    client: Client,
-    deadline: Option<Instant>,
+fn send(mut stream: &UnixStream, request: &Request) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())
 }
 
-impl Trace {
-    /// Ends the records at `deadline`, even if no packet comes.
+/// Per-packet records, until they are ended or the router stops.
+#[doc(hidden)]
+pub struct Records {
+    client: Client,
+    lost_at_end: Option<u64>,
+}
+
+impl Records {
+    /// Has nothing recorded after `deadline`. What was recorded by then still comes.
     pub fn until(self, deadline: Instant) -> Self {
-        Self {
-            deadline: Some(deadline),
-            ..self
-        }
+        let left = deadline.saturating_duration_since(Instant::now());
+        end_after(self.client.stream.get_ref(), left);
+        self
     }
 
-    /// Gives a way for another thread to end the records, after those that have arrived.
+    /// Gives a way for another thread to end the records, after those that have been made.
     pub fn stopper(&self) -> io::Result<impl FnOnce() + Send + use<>> {
         let stream = self.client.stream.get_ref().try_clone()?;
-        Ok(move || drop(stream.shutdown(Shutdown::Read)))
+        Ok(move || end_after(&stream, Duration::ZERO))
     }
 
     /// Whether the next record has yet to arrive, which is the time to flush any output.
     pub fn is_drained(&self) -> bool {
         !self.client.stream.buffer().contains(&b'\n')
     }
+
+    /// How many records were lost after the last. None unless they have ended as was asked.
+    pub fn lost_at_end(&self) -> Option<u64> {
+        self.lost_at_end
+    }
 }
 
-impl Iterator for Trace {
+fn end_after(stream: &UnixStream, time: Duration) {
+    let after_ns = time.as_nanos().try_into().unwrap_or(u64::MAX);
+    // These fail only if the router has gone, and then the records end anyway.
+    let _ = stream.set_read_timeout(time.checked_add(PATIENCE));
+    let _ = send(stream, &Request::End { after_ns });
+}
+
+impl Iterator for Records {
     type Item = Result<TraceRecord>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        if let Some(deadline) = self.deadline.filter(|_| self.is_drained()) {
-            let left = deadline.checked_duration_since(Instant::now())?;
-            let left = left.max(Duration::from_millis(1));
-            if let Err(error) = self.client.stream.get_ref().set_read_timeout(Some(left)) {
-                return Some(Err(error.into()));
-            }
-        }
-        match self.client.read_line() {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::UnexpectedEof | ErrorKind::WouldBlock
-                ) =>
-            {
+        let line = self.client.read_line();
+        match line.as_ref().map_err(io::Error::kind) {
+            Err(ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => None,
+            Ok(line) if let Ok(Response::End { lost }) = serde_json::from_slice(line) => {
+                self.lost_at_end = Some(lost);
                 None
             }
-            line => Some(self.client.decode(line)),
+            _ => Some(self.client.decode(line)),
         }
     }
 }

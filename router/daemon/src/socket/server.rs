@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use crossbeam::channel::Sender;
 use socket2::SockRef;
 
-use super::Call;
+use super::call::Call;
 use super::listener::{SocketFile, listen};
 use super::session::Session;
 
@@ -25,14 +25,14 @@ pub struct Server {
 }
 
 impl Server {
-    /// Claims the socket, replacing a stale one. Clients wait until [`Self::serve`] is called.
+    /// Claims the socket, replacing a stale one. Clients wait until it is served.
     pub fn bind(path: &Path, group: Option<&str>) -> Result<Self> {
         let (listener, _file) = listen(path, group)?;
         Ok(Self { listener, _file })
     }
 
     /// Starts to pass clients' requests to `calls`, from threads of its own.
-    pub fn serve(&self, calls: Sender<Call>) -> Result<()> {
+    pub(crate) fn start(&self, calls: Sender<Call>) -> Result<()> {
         let listener = self.listener.try_clone()?;
         thread::Builder::new()
             .name("weir-socket".into())

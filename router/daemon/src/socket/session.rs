@@ -4,15 +4,17 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam::atomic::AtomicCell;
-use crossbeam::channel::{Receiver, RecvTimeoutError, Sender};
+use crossbeam::channel::Sender;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde::Serialize;
 
-use super::{Call, Reply};
-use crate::protocol::{Request, Response, TraceRecord};
+use super::call::{Call, Reply};
+use super::feed::{Feed, Next};
+use crate::protocol::current::{Request, Response};
 
 /// The longest request, in bytes with its newline.
 const MAX_REQUEST: usize = 64 * 1024;
@@ -69,13 +71,7 @@ impl Session {
         let mut line = Vec::new();
         loop {
             output.flush()?;
-            line.clear();
-            if input
-                .by_ref()
-                .take(MAX_REQUEST as u64 + 1)
-                .read_until(b'\n', &mut line)?
-                == 0
-            {
+            if !read_line(&mut input, &mut line)? {
                 return Ok(());
             }
             if line.len() > MAX_REQUEST {
@@ -88,7 +84,7 @@ impl Session {
             } else if !line.trim_ascii().is_empty() {
                 match self.answer(&line, calls) {
                     Reply::Response(response) => write_line(&mut output, &response)?,
-                    Reply::Trace(records) => return self.stream_trace(&records, &mut output),
+                    Reply::Trace(feed) => return self.trace(&feed, input, &mut output),
                 }
             }
         }
@@ -102,26 +98,43 @@ impl Session {
         reply.unwrap_or_else(|refusal| Response::Error(refusal).into())
     }
 
-    fn stream_trace(
+    /// Another thread listens, since writing to a slow reader may hold this one up.
+    fn trace(
         &self,
-        records: &Receiver<TraceRecord>,
+        feed: &Feed,
+        input: impl BufRead + Send,
         output: &mut impl Write,
     ) -> io::Result<()> {
-        write_line(
-            output,
-            &Response::Ok {
-                warnings: Vec::new(),
-            },
-        )?;
+        thread::scope(|scope| {
+            thread::Builder::new()
+                .name("weir-client".into())
+                .spawn_scoped(scope, || listen_for_end(feed, input))?;
+            let streamed = self.stream_records(feed, output);
+            self.stop_reading();
+            streamed
+        })
+    }
+
+    fn stream_records(&self, feed: &Feed, output: &mut impl Write) -> io::Result<()> {
+        let warnings = Vec::new();
+        write_line(output, &Response::Ok { warnings })?;
+        let mut patience = Duration::ZERO;
         loop {
-            if records.is_empty() {
-                output.flush()?;
-            }
             self.renew_claim();
-            match records.recv_timeout(TRACE_PATIENCE) {
-                Ok(record) => write_line(output, &record)?,
-                Err(RecvTimeoutError::Timeout) if !self.client_has_left() => {}
-                Err(_) => return output.flush(),
+            match feed.next(std::mem::take(&mut patience)) {
+                Next::Record(record) => write_line(output, &record)?,
+                Next::NotYet if self.client_has_left() => return Ok(()),
+                Next::NotYet => {
+                    output.flush()?;
+                    patience = TRACE_PATIENCE;
+                }
+                Next::End(lost) => {
+                    // Other clients take every line for a record.
+                    if feed.was_asked_to_end() {
+                        write_line(output, &Response::End { lost })?;
+                    }
+                    return output.flush();
+                }
             }
         }
     }
@@ -131,6 +144,21 @@ impl Session {
         let mut watched = [PollFd::new(self.stream.as_fd(), PollFlags::empty())];
         poll(&mut watched, PollTimeout::ZERO) == Ok(1)
     }
+}
+
+fn listen_for_end(feed: &Feed, mut input: impl BufRead) {
+    let mut line = Vec::new();
+    while read_line(&mut input, &mut line).unwrap_or(false) {
+        if let Ok(Request::End { after_ns }) = Request::parse(&line) {
+            feed.end_at(Instant::now() + Duration::from_nanos(after_ns));
+        }
+    }
+}
+
+/// Reads a line, or one byte more of it than a request may have. False if the client has finished.
+fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
+    line.clear();
+    Ok(input.take(MAX_REQUEST as u64 + 1).read_until(b'\n', line)? > 0)
 }
 
 fn write_line(output: &mut impl Write, message: &impl Serialize) -> io::Result<()> {

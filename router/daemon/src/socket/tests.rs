@@ -8,16 +8,20 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use crossbeam::channel::{self, Receiver};
 use tempfile::TempDir;
 
-use super::*;
+use super::call::{Call, Reply};
+use super::feed::{self, Feeder};
+use super::{Client, Server};
+use crate::protocol::current::{Request, Response, TraceRecord};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
 struct Served {
     path: PathBuf,
     /// The sending end of each trace that was asked for.
-    traces: Receiver<Sender<TraceRecord>>,
+    traces: Receiver<Feeder>,
     _server: Server,
     _folder: TempDir,
 }
@@ -34,15 +38,15 @@ impl Served {
         let _server = Server::bind(&path, None).unwrap();
         let (calls, asked) = channel::unbounded::<Call>();
         let (new_trace, traces) = channel::unbounded();
-        _server.serve(calls).unwrap();
+        _server.start(calls).unwrap();
         thread::spawn(move || {
             for call in asked {
                 let reply = match call.request {
                     Request::Show => Response::Config("#".repeat(10_000)).into(),
                     Request::Trace | Request::Capture { .. } => {
-                        let (sender, records) = channel::bounded(4);
+                        let (sender, records) = feed::pair();
                         new_trace.send(sender).unwrap();
-                        Reply::Trace(records.into())
+                        Reply::Trace(records)
                     }
                     _ => Response::Error("not now".into()).into(),
                 };
@@ -158,29 +162,40 @@ fn a_client_that_never_reads_delays_nobody() {
 #[test]
 fn a_trace_streams_until_either_end_leaves() {
     let served = Served::start();
-    let record = TraceRecord {
-        size: 1500,
-        lost: 3,
-        ..TraceRecord::default()
-    };
-
-    let mut trace = served.client().trace().unwrap();
-    let records = served.traces.recv().unwrap();
-    records.send(record.clone()).unwrap();
-    assert_eq!(trace.next().unwrap().unwrap(), record);
-    drop(records);
+    let mut trace = served.client().records().unwrap();
+    let feeder = served.traces.recv().unwrap();
+    feeder.miss(3);
+    feeder.offer(1, feed::MEMORY, TraceRecord::default);
+    assert_eq!(trace.next().unwrap().unwrap().lost, 3);
+    drop(feeder);
     assert!(trace.next().is_none());
+    assert_eq!(trace.lost_at_end(), None);
 
-    let mut trace = served
-        .client()
-        .trace()
-        .unwrap()
-        .until(Instant::now() + Duration::from_millis(20));
-    let records = served.traces.recv().unwrap();
-    assert!(trace.next().is_none());
-    drop(trace);
+    drop(served.client().records().unwrap());
+    let feeder = served.traces.recv().unwrap();
+    wait_until(|| !feeder.has_reader());
+}
+
+#[test]
+fn a_trace_that_is_ended_gives_a_late_reader_every_record_or_its_count() {
+    let served = Served::start();
+    let trace = served.client().records().unwrap();
+    let feeder = served.traces.recv().unwrap();
+    // Far more than the socket holds, so the end is asked of a session that cannot write.
+    let lost = feeder.offer(20_000, feed::MEMORY, TraceRecord::default);
+    assert_eq!(lost, 20_000 - 16_384);
+    let mut trace = trace.until(Instant::now() + Duration::from_millis(20));
+    wait_until(|| feeder.is_over(Instant::now()));
+    drop(feeder);
+    assert_eq!(trace.by_ref().map(Result::unwrap).count(), 16_384);
+    assert_eq!(trace.lost_at_end(), Some(lost));
+}
+
+#[track_caller]
+fn wait_until(condition: impl Fn() -> bool) {
     let deadline = Instant::now() + PATIENCE;
-    while records.send(record.clone()).is_ok() {
-        assert!(Instant::now() < deadline, "the trace outlived its reader");
+    while !condition() {
+        assert!(Instant::now() < deadline);
+        thread::sleep(Duration::from_millis(1));
     }
 }

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, anyhow};
 use weir_core::settings::RateTrace;
 use weir_core::units::{Nanos, Rate};
 use weir_daemon::config::{ASSUMED_MTU, Config};
-use weir_daemon::protocol::TraceRecord;
+use weir_daemon::protocol::current::TraceRecord;
 use weir_daemon::socket::Client;
 
 use super::command::Caller;
@@ -152,7 +152,10 @@ impl PacketLog {
             writeln!(out, "# weir link ({port}link)")?;
             writeln!(out, "# init timestamp: {epoch}\n# base timestamp: 0")?;
         }
-        let (records, mut router) = (Client::connect(socket)?.trace()?, Client::connect(socket)?);
+        let (records, mut router) = (
+            Client::connect(socket)?.records()?,
+            Client::connect(socket)?,
+        );
         let record = move || {
             let (mut lost, mut checked) = (0, 0);
             let now = || since.elapsed().as_millis() as u64;
@@ -182,7 +185,7 @@ impl PacketLog {
 
     fn advance(&mut self, now: u64, router: &mut Client) -> io::Result<()> {
         // It may be stopping.
-        let stats = router.stats().ok();
+        let stats = router.read_stats().ok();
         for log in &mut self.0 {
             log.advance(now, HELD_BACK)?;
             if let Some(port) = stats.as_ref().and_then(|stats| stats.port(&log.port)) {
@@ -224,13 +227,9 @@ mod tests {
             (102_100_000, 0, 40, "queue_full"),
             (103_500_000, 2_600_000, 1500, "marked"),
         ] {
-            let record = TraceRecord {
-                time_ns,
-                delay_ns,
-                size,
-                verdict: verdict.into(),
-                ..TraceRecord::default()
-            };
+            let mut record = TraceRecord::default();
+            (record.time_ns, record.delay_ns) = (time_ns, delay_ns);
+            (record.size, record.verdict) = (size, verdict.into());
             log.add(&record, Nanos::from_millis(100));
         }
         log.advance(3, 0).unwrap();

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use weir_daemon::protocol::Stats;
+use weir_daemon::protocol::current::Stats;
 
 use super::reading::{Record, queue_drops};
 use crate::meter::Tally;
@@ -175,7 +175,7 @@ pub fn machine() -> Machine {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use weir_daemon::protocol::{PortStats, WorkerStats};
+    use weir_daemon::protocol::current::{PortStats, WorkerStats};
 
     #[test]
     fn a_run_that_shares_the_machine_is_held_to_a_tighter_bound() {
@@ -200,18 +200,15 @@ mod tests {
 
     #[test]
     fn only_stalls_that_do_harm_are_warned_of() {
-        let at = |stalls, longest_stall_ms, drops: (&str, u64)| Stats {
-            workers: vec![WorkerStats {
-                stalls,
-                longest_stall_ms,
-                ..WorkerStats::default()
-            }],
-            ports: vec![PortStats {
-                received_packets: 1000,
-                drops: [(drops.0.into(), drops.1)].into(),
-                ..PortStats::default()
-            }],
-            ..Stats::default()
+        let at = |stalls, longest_stall_ms, drops: (&str, u64)| {
+            let mut worker = WorkerStats::default();
+            (worker.stalls, worker.longest_stall_ms) = (stalls, longest_stall_ms);
+            let mut port = PortStats::default();
+            port.received_packets = 1000;
+            port.drops = [(drops.0.into(), drops.1)].into();
+            let mut stats = Stats::default();
+            (stats.workers, stats.ports) = (vec![worker], vec![port]);
+            stats
         };
         let since_start = |end| stalls(&Stats::default(), &end);
         let usual = since_start(at(900, 30.0, ("aqm", 300)));

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use weir_core::egress::DropReason;
 use weir_core::units::{Nanos, Rate};
-use weir_daemon::protocol::{PortStats, Stats};
+use weir_daemon::protocol::current::{PortStats, Stats};
 
 use crate::meter::{Recent, ratio};
 use crate::results::Row;

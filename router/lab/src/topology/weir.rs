@@ -53,7 +53,7 @@ impl Weir {
     pub fn wait_until_ready(&mut self) -> Result<()> {
         let settled = poll_until(Duration::from_secs(60), || match self.process.status() {
             Some(status) => Some(Err(status)),
-            None => self.client().ok()?.stats().ok().map(Ok),
+            None => self.client().ok()?.read_stats().ok().map(Ok),
         });
         match settled {
             Some(Ok(_)) => Ok(()),

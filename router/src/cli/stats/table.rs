@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use weir_core::units::Rate;
-use weir_daemon::protocol::{AqmStats, Percentiles, PortStats, QueueStats, Stats};
+use weir_daemon::protocol::current::{AqmStats, Percentiles, PortStats, QueueStats, Stats};
 use weir_daemon::text;
+
+use crate::cli::client::warnings;
 
 /// With the labels, this many fill 80 columns.
 const PORTS_ACROSS: usize = 3;
@@ -34,7 +36,9 @@ pub fn write(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
         table.dual_queue("Classic queue", "classic");
         table.write(out)?;
     }
-    write_dataplane(out, stats)
+    write_dataplane(out, stats)?;
+    // Last, where it does not scroll away.
+    (stats.ports.iter().flat_map(warnings)).try_for_each(|line| writeln!(out, "WARNING: {line}"))
 }
 
 fn write_dataplane(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
@@ -262,26 +266,22 @@ mod tests {
 
     #[test]
     fn rows_line_up_and_names_stay_text() {
-        let shaped = PortStats {
-            interface: "wan\x1b[2J".into(),
-            rate_bps: Some(50_000_000),
-            drops: [("early".into(), 1234), ("never_seen".into(), 0)].into(),
-            aqm: Some(AqmStats {
-                drop_probability: Some(1e-5),
-                ..AqmStats::default()
-            }),
-            ..PortStats::default()
-        };
-        let stats = Stats {
-            ports: vec![PortStats::default(), shaped],
-            ..Stats::default()
-        };
+        let mut shaped = PortStats::default();
+        shaped.interface = "wan\x1b[2J".into();
+        shaped.rate_bps = Some(50_000_000);
+        shaped.drops = [("early".into(), 1234), ("never_seen".into(), 0)].into();
+        shaped.aqm.insert(AqmStats::default()).drop_probability = Some(1e-5);
+        shaped.warnings = vec!["bypassed".into()];
+        let mut stats = Stats::default();
+        stats.ports = vec![PortStats::default(), shaped];
         let mut table = Vec::new();
         write(&mut table, &stats).unwrap();
         let table = String::from_utf8(table).unwrap();
 
         let row = |label| table.lines().find(|line| line.starts_with(label)).unwrap();
         assert!(row("Port").ends_with(r"wan\u{1b}[2J"));
+        let warning = r"wan\u{1b}[2J: bypassed (traffic goes round the queue)";
+        assert!(row("WARNING").contains(warning), "{table}");
         assert!(row("    early").ends_with(" 1,234"));
         assert!(row("  drop probability").ends_with(" 1.0e-5"));
         assert!(row("  rate").contains("unshaped") && row("  rate").ends_with(" 50mbit"));

@@ -1,6 +1,6 @@
 //! The lines of `weir stats --watch`: what each port did between two readings.
 
-use weir_daemon::protocol::{Change, PortStats, Stats};
+use weir_daemon::protocol::current::{PortStats, Stats};
 use weir_daemon::text;
 
 /// Two lines: the ports, and the columns under each.
@@ -25,7 +25,7 @@ pub fn line(before: &Stats, now: &Stats) -> String {
 }
 
 fn figures(before: &PortStats, now: &PortStats, seconds: f64) -> [String; 5] {
-    let change = Change::between(before, now, seconds);
+    let change = now.since(before, seconds);
     let shown = |value: f64, decimals: usize| {
         if value.is_finite() {
             format!("{value:.decimals$}")
@@ -56,19 +56,17 @@ mod tests {
 
     /// After so long at 50 Mbit/s, with 250 packets queued for 40 ms and 7 drops a second.
     fn reading(seconds: u64) -> Stats {
-        let mut port = PortStats {
-            sent_bytes: 6_250_000 * seconds,
-            backlog_integral: 250.0 * seconds as f64,
-            drops: [("early".to_owned(), 7 * seconds)].into(),
-            ..PortStats::default()
-        };
+        let mut port = PortStats::default();
+        port.sent_bytes = 6_250_000 * seconds;
+        port.backlog_integral = 250.0 * seconds as f64;
+        port.drops = [("early".to_owned(), 7 * seconds)].into();
         port.queue_delay.total.count = 6250 * seconds;
         port.queue_delay.sum_ms = 40.0 * 6250.0 * seconds as f64;
-        Stats {
-            uptime_s: seconds as f64,
-            ports: vec![port, PortStats::default()],
-            ..Stats::default()
-        }
+        let mut idle = PortStats::default();
+        idle.interface = "lan0".into();
+        let mut stats = Stats::default();
+        (stats.uptime_s, stats.ports) = (seconds as f64, vec![port, idle]);
+        stats
     }
 
     #[test]

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
-use weir_daemon::protocol::{Flows, Stats};
+use weir_daemon::protocol::current::{Flows, Stats};
 use weir_daemon::socket::Client;
 
 use crate::cli::client::set;
@@ -99,7 +99,7 @@ fn keep_reading(socket: &Path, interval: Duration, orders: &Receiver<Order>, tel
 
 fn read(socket: &Path) -> Result<News> {
     let mut client = Client::connect(socket)?;
-    let stats = client.stats()?;
+    let stats = client.read_stats()?;
     let curves = stats.ports.iter().map(|port| match port.aqm {
         Some(_) => client.curve(&port.label()),
         None => Ok(Curve::new()),

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{SigSet, Signal};
 use ratatui::crossterm::event::{self, Event};
 use ratatui::crossterm::{cursor, execute};
-use weir_daemon::protocol::Stats;
+use weir_daemon::protocol::current::Stats;
 use weir_lab::plot;
 
 use super::feed::Feed;

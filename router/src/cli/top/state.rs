@@ -8,7 +8,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use strum::IntoEnumIterator;
 use weir_core::settings::Kind;
 use weir_daemon::config::parse_change;
-use weir_daemon::protocol::{Change, Flows, PortStats, Stats};
+use weir_daemon::protocol::current::{Change, Flows, PortStats, Stats};
 
 use super::feed::{Curve, News, Order};
 
@@ -128,7 +128,7 @@ impl State {
                 samples.push_back(Sample {
                     time_s: stats.uptime_s,
                     seconds,
-                    change: Change::between(before, now, seconds),
+                    change: now.since(before, seconds),
                     target_ms: now.aqm.as_ref().and_then(|aqm| aqm.target_ms),
                     rate_mbit: now.rate_bps.map(|rate| rate as f64 / 1e6),
                 });

@@ -6,12 +6,14 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Paragraph, Wrap};
 use weir_core::units::Rate;
-use weir_daemon::protocol::{Flows, PortStats, QueueStats};
+use weir_daemon::protocol::current::{Flows, PortStats, QueueStats};
 use weir_daemon::text::printable;
 use weir_lab::plot::{Axis, Colour, Panel, PanelWidget, Series};
 
 use super::state::{KIND, READINGS, Sample, State};
+use crate::cli::client;
 
+const MOST_WARNINGS: usize = 3;
 const KEYS: &str = "t target   r rate   k kind   s set any key   f flows   Tab next port   q quit";
 
 pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
@@ -210,6 +212,11 @@ fn footer(state: &State, colour: bool, width: u16) -> (Paragraph<'static>, u16) 
         Style::new().bold()
     };
     let mut lines = Vec::new();
+    // Those of every port, with the shown one's first.
+    let shown = state.port().map_or(0, |(place, _)| place);
+    let (earlier, later) = state.stats.ports.split_at(shown);
+    let warnings = later.iter().chain(earlier).flat_map(client::warnings);
+    lines.extend((warnings.take(MOST_WARNINGS)).map(|line| Line::styled(line, alarm)));
     if let Some(why) = &state.lost {
         lines.push(Line::styled(
             format!("Waiting for the router: {}", printable(why)),
@@ -260,27 +267,20 @@ mod tests {
 
     use super::*;
     use crate::cli::top::feed::News;
-    use weir_daemon::protocol::{AqmStats, Stats};
+    use weir_daemon::protocol::current::{AqmStats, Stats};
 
     /// After so long at 48 Mbit/s with 7 drops a second.
     fn reading(seconds: u64) -> Stats {
-        let aqm = AqmStats {
-            average_packets: Some(50.0),
-            drop_probability: Some(0.5),
-            ..AqmStats::default()
-        };
-        let port = PortStats {
-            interface: "wan\x1b[2J".into(),
-            sent_bytes: 6_000_000 * seconds,
-            drops: [("early".into(), 7 * seconds)].into(),
-            aqm: Some(aqm),
-            ..PortStats::default()
-        };
-        Stats {
-            uptime_s: seconds as f64,
-            ports: vec![port],
-            ..Stats::default()
-        }
+        let mut aqm = AqmStats::default();
+        (aqm.average_packets, aqm.drop_probability) = (Some(50.0), Some(0.5));
+        let mut port = PortStats::default();
+        port.interface = "wan\x1b[2J".into();
+        port.sent_bytes = 6_000_000 * seconds;
+        port.drops = [("early".into(), 7 * seconds)].into();
+        port.aqm = Some(aqm);
+        let mut stats = Stats::default();
+        (stats.uptime_s, stats.ports) = (seconds as f64, vec![port]);
+        stats
     }
 
     fn after(times: &[u64]) -> State {
@@ -314,6 +314,19 @@ mod tests {
         }
         // Once in the legend, and once on the curve.
         assert_eq!(screen.matches('●').count(), 2, "{screen}");
+    }
+
+    #[test]
+    fn a_warning_shows_whichever_port_has_it() {
+        let mut state = after(&[10, 12]);
+        let mut other = PortStats::default();
+        (other.interface, other.warnings) = ("lte0".into(), vec!["queue_elsewhere".into()]);
+        state.stats.ports.push(other);
+        let screen = screen(&state, 80, 24);
+        assert!(
+            screen.contains("lte0: queue_elsewhere (the backlog"),
+            "{screen}"
+        );
     }
 
     #[test]

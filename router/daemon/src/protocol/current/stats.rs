@@ -3,19 +3,13 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use weir_core::egress::{DualQueue, Sample};
 
-/// What a queue is called. Answers of different kinds are matched by it.
-pub(super) fn label(interface: &str, direction: Option<&str>) -> String {
-    match direction {
-        Some("ingress") => format!("{interface} ingress"),
-        _ => interface.into(),
-    }
-}
+use crate::protocol::{Change, DelayStats, QueueStats, label};
 
 /// The whole router at one instant.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct Stats {
     /// weir's version.
     pub version: String,
@@ -45,6 +39,7 @@ impl Stats {
 /// One forwarding thread.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct WorkerStats {
     /// The CPU that it is pinned to.
     pub cpu: usize,
@@ -57,6 +52,7 @@ pub struct WorkerStats {
 /// The frame pool, in frames.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct PoolStats {
     /// All of them.
     pub total: u64,
@@ -79,6 +75,7 @@ pub struct PoolStats {
 /// One port. All but `received_packets`, `passed` and `fill_ring_empty` are about its egress.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct PortStats {
     /// The interface's name.
     pub interface: String,
@@ -87,6 +84,8 @@ pub struct PortStats {
     pub direction: Option<String>,
     /// Whether the interface exists and has a carrier.
     pub up: bool,
+    /// The code of each [`Warning`](super::Warning) that stands. A later router may have more codes.
+    pub warnings: Vec<String>,
     /// `native` or `generic`, as really attached.
     pub xdp_mode: String,
     /// `zero-copy` or `copy`, as really bound.
@@ -150,108 +149,26 @@ impl PortStats {
     pub fn dropped(&self) -> u64 {
         self.drops.values().sum()
     }
-}
 
-/// One queue of a dual queue. Its packets count in the port's figures too.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct QueueStats {
-    /// `l4s` or `classic`.
-    pub name: String,
-    /// Packets that were sorted into it.
-    pub arrived_packets: u64,
-    /// Packets that left it for the link.
-    pub sent_packets: u64,
-    /// Their IP bytes.
-    pub sent_bytes: u64,
-    /// Those of them that were marked.
-    pub marks: u64,
-    /// Packets that the AQM dropped.
-    pub aqm_drops: u64,
-    /// Those of them that were ECN-capable, which is a sign of overload.
-    pub ecn_drops: u64,
-    /// Packets that were dropped for lack of room.
-    pub overflow_drops: u64,
-    /// Packets in it.
-    pub backlog_packets: u64,
-    /// Their IP bytes.
-    pub backlog_bytes: u64,
-    /// The classic probability, or the one that is coupled to it, from 0 to 1.
-    pub probability: f64,
-    /// How long packets waited in it.
-    pub queue_delay: DelayStats,
-}
-
-impl QueueStats {
-    pub(crate) fn new(which: DualQueue, sample: &Sample, queue_delay: DelayStats) -> Option<Self> {
-        let counts = sample.queue(which)?;
-        Some(Self {
-            name: which.to_string(),
-            arrived_packets: counts.arrivals,
-            sent_packets: counts.sent_packets,
-            sent_bytes: counts.sent_bytes,
-            marks: counts.marks,
-            aqm_drops: counts.aqm_drops,
-            ecn_drops: counts.ecn_drops,
-            overflow_drops: counts.overflow_drops,
-            backlog_packets: counts.backlog_packets.into(),
-            backlog_bytes: counts.backlog_bytes,
-            probability: sample.queue_probability(which)?,
-            queue_delay,
-        })
+    /// What the port has done since a reading of `seconds` ago.
+    pub fn since(&self, before: &Self, seconds: f64) -> Change {
+        let gain = |counter: fn(&Self) -> u64| counter(self).saturating_sub(counter(before));
+        let waited_ms = self.queue_delay.sum_ms - before.queue_delay.sum_ms;
+        let packets = gain(|port| port.queue_delay.total.count);
+        Change {
+            throughput_mbit: gain(|port| port.sent_bytes) as f64 * 8e-6 / seconds,
+            queue_packets: (self.backlog_integral - before.backlog_integral) / seconds,
+            delay_ms: (packets > 0).then(|| waited_ms / packets as f64),
+            drops: gain(Self::dropped),
+            marks: gain(|port| port.marks),
+        }
     }
-
-    /// Packets dropped for any reason.
-    pub fn dropped(&self) -> u64 {
-        self.aqm_drops + self.overflow_drops
-    }
-}
-
-/// The distribution of queue delay.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct DelayStats {
-    /// Since the router started.
-    pub total: Percentiles,
-    /// Over the last second or so.
-    pub recent: Percentiles,
-    /// The sum of every delay since the start; `total.count` is their number.
-    pub sum_ms: f64,
-    /// A cumulative histogram since the start, by rising bound.
-    pub buckets: Vec<DelayBucket>,
-}
-
-/// A summary of some packets' delays. All zero if there were none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Percentiles {
-    /// How many packets.
-    pub count: u64,
-    /// The mean.
-    pub mean_ms: f64,
-    /// The median.
-    pub p50_ms: f64,
-    /// The 90th percentile.
-    pub p90_ms: f64,
-    /// The 99th percentile.
-    pub p99_ms: f64,
-    /// The longest.
-    pub max_ms: f64,
-}
-
-/// One step of a cumulative histogram.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct DelayBucket {
-    /// The upper bound.
-    pub le_ms: f64,
-    /// Packets that waited no longer than that.
-    pub count: u64,
 }
 
 /// The state of a shaped port's queue discipline. What a kind does not have is None.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct AqmStats {
     /// As in the config.
     pub kind: String,

@@ -1,0 +1,39 @@
+//! How a client's thread asks the control thread.
+
+use anyhow::{Context, Result};
+use crossbeam::channel::{self, Sender};
+
+use super::feed::Feed;
+use crate::protocol::current::{Request, Response};
+
+/// A request on its way to the control thread.
+pub struct Call {
+    /// What is asked.
+    pub request: Request,
+    /// Takes one answer and never blocks. Sending fails only if the caller has left.
+    pub reply: Sender<Reply>,
+}
+
+/// The control thread's answer to a [`Call`].
+pub enum Reply {
+    /// One line for the client.
+    Response(Response),
+    /// Records to stream. The feed is dropped when the client leaves.
+    Trace(Feed),
+}
+
+impl From<Response> for Reply {
+    fn from(response: Response) -> Self {
+        Self::Response(response)
+    }
+}
+
+impl Call {
+    /// Asks the control thread and waits for its answer.
+    pub fn make(calls: &Sender<Self>, request: Request) -> Result<Reply> {
+        let (reply, answer) = channel::bounded(1);
+        let sent = calls.send(Self { request, reply }).ok();
+        sent.and_then(|()| answer.recv().ok())
+            .context("the router is stopping")
+    }
+}
