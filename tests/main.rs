@@ -20,6 +20,7 @@ mod model;
 mod offload;
 mod release;
 mod report;
+mod socket_rights;
 mod spill;
 mod sudo;
 pub mod support;

@@ -33,6 +33,7 @@ use crate::dataplane::pool::PoolSize;
 use crate::host::{self, Watcher, present_mtu};
 use crate::metrics;
 use crate::protocol::current::{Request, Response};
+use crate::rights::Rights;
 use crate::socket::Server;
 use crate::socket::call::{Call, Reply};
 use crate::sys::schedule;
@@ -148,7 +149,7 @@ fn serve(mut router: Router, mut editor: Editor, inputs: &Inputs) -> Result<()> 
         editor.advance(router.config(), |name| router.mtu(name))?;
         select! {
             recv(inputs.signals) -> signal => match signal? {
-                Signal::SIGHUP => editor.push(Edit::Reload, None),
+                Signal::SIGHUP => editor.push(Edit::Reload, Rights::default(), None),
                 _ => break,
             },
             recv(inputs.changes) -> change => change.map_err(Into::into).and_then(|()| router.reconcile())?,
@@ -182,7 +183,12 @@ fn forward(signals: SigSet) -> Result<Receiver<Signal>> {
 }
 
 /// A refusal is an answer. An error means that the router itself has failed.
-fn answer(router: &mut Router, editor: &mut Editor, Call { request, reply }: Call) -> Result<()> {
+fn answer(router: &mut Router, editor: &mut Editor, call: Call) -> Result<()> {
+    let Call {
+        request,
+        rights,
+        reply,
+    } = call;
     let answer = match request {
         Request::Stats => Response::Stats(Box::new(router.stats()?)).into(),
         Request::Show => or_refusal(router.show().map(Response::Config)).into(),
@@ -194,11 +200,11 @@ fn answer(router: &mut Router, editor: &mut Editor, Call { request, reply }: Cal
         }
         Request::End { .. } => Response::Error("there is no trace or capture to end".into()).into(),
         Request::Set { port, changes } => {
-            editor.push(Edit::Set { port, changes }, Some(reply));
+            editor.push(Edit::Set { port, changes }, rights, Some(reply));
             return Ok(());
         }
         Request::Reload => {
-            editor.push(Edit::Reload, Some(reply));
+            editor.push(Edit::Reload, rights, Some(reply));
             return Ok(());
         }
     };

@@ -14,6 +14,7 @@ pub mod metrics;
 mod mode;
 pub mod protocol;
 mod released;
+mod rights;
 pub mod socket;
 pub mod spreadsheet;
 pub mod sys;

@@ -19,6 +19,7 @@ use socket2::SockRef;
 use crate::protocol::current::{Request, Response};
 #[allow(deprecated)]
 pub use crate::released::socket::serve;
+use crate::rights::Rights;
 use crate::socket::call::{Call, Reply};
 
 /// Clients served at once. The rest wait in the kernel's queue.
@@ -150,7 +151,7 @@ fn time_left(deadline: Instant) -> io::Result<Duration> {
 }
 
 fn scrape(calls: &Sender<Call>) -> Result<String> {
-    match Call::make(calls, Request::Stats)? {
+    match Call::make(calls, Request::Stats, Rights::default())? {
         Reply::Response(Response::Stats(stats)) => Ok(exposition::text(*stats)?),
         _ => bail!("the router has no statistics to give"),
     }

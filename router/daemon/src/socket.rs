@@ -4,6 +4,7 @@ pub(crate) mod call;
 mod client;
 pub(crate) mod feed;
 mod listener;
+mod passing;
 mod server;
 mod session;
 #[cfg(test)]

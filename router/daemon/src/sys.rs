@@ -6,6 +6,7 @@ pub mod abi;
 pub mod child;
 pub mod cpu;
 pub(crate) mod credentials;
+pub(crate) mod descriptors;
 mod gate;
 mod lifeline;
 pub(crate) mod packet_socket;

@@ -10,11 +10,14 @@ use weir_core::units::Bytes;
 
 /// Reads and [decodes](decode) a file of at most `limit` bytes.
 pub fn read(path: &Path, limit: Bytes) -> Result<String> {
+    read_from(File::open(path), path, limit)
+}
+
+/// Like [`read`], for a caller that opens the file in its own way.
+pub(crate) fn read_from(file: std::io::Result<File>, path: &Path, limit: Bytes) -> Result<String> {
     let contents = || {
         let mut bytes = Vec::new();
-        File::open(path)?
-            .take(limit.0 + 1)
-            .read_to_end(&mut bytes)?;
+        file?.take(limit.0 + 1).read_to_end(&mut bytes)?;
         ensure!(
             bytes.len() as u64 <= limit.0,
             "it is larger than the limit of {limit}"

@@ -1,6 +1,7 @@
 //! A TOML file, and messages that point at a line of it.
 
 use std::fmt::Display;
+use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
 
@@ -36,6 +37,12 @@ impl Document {
             text::read(path, MAX_FILE)?,
             path.display().to_string(),
         ))
+    }
+
+    /// The same, from a file that is open.
+    pub(super) fn read(file: File, path: &Path) -> Result<Self> {
+        let text = text::read_from(Ok(file), path, MAX_FILE)?;
+        Ok(Self::new(text, path.display().to_string()))
     }
 
     /// The decoded text.

@@ -11,6 +11,7 @@ use super::port::{self, ASSUMED_MTU, Direction, INGRESS, PortConfig};
 use super::refusal::Refusal;
 use super::router::{KEYS, MAX_PORTS};
 use super::top_level::Config;
+use crate::rights::Rights;
 use crate::text;
 
 impl Config {
@@ -24,13 +25,30 @@ impl Config {
         read(
             &Document::load(path)?,
             path.parent().unwrap_or(path),
+            &Rights::default(),
             mtu_of,
         )
     }
 
+    /// Like [`Self::load_for`], when a client of the socket has the file read again.
+    pub(super) fn reload_with(
+        rights: &Rights,
+        path: &Path,
+        mtu_of: impl Fn(&str) -> u32,
+    ) -> Result<Self> {
+        let (file, rights) = rights.reopen_config(path)?;
+        let folder = path.parent().unwrap_or(path);
+        read(&Document::read(file, path)?, folder, &rights, mtu_of)
+    }
+
     /// Like [`Self::load`], for text that errors will call `name`.
     pub fn parse(text: &str, name: &str) -> Result<Self> {
-        read(&Document::new(text, name), Path::new(""), |_| ASSUMED_MTU)
+        read(
+            &Document::new(text, name),
+            Path::new(""),
+            &Rights::default(),
+            |_| ASSUMED_MTU,
+        )
     }
 
     /// The config with every default filled in. It loads again to the same behaviour.
@@ -50,7 +68,12 @@ impl Config {
 }
 
 /// Files that the document names are looked for in `folder`.
-fn read(document: &Document, folder: &Path, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
+fn read(
+    document: &Document,
+    folder: &Path,
+    rights: &Rights,
+    mtu_of: impl Fn(&str) -> u32,
+) -> Result<Config> {
     let refuse = |(port, refusal): (Option<usize>, Refusal)| match port {
         Some(index) => document.refuse(&format!("port.{index}.{}", refusal.key), &refusal),
         None => document.refuse(&refusal.key, &refusal),
@@ -64,7 +87,7 @@ fn read(document: &Document, folder: &Path, mtu_of: impl Fn(&str) -> u32) -> Res
             .map_err(|refusal| refuse((None, outside_port(refusal))))?;
     }
     for (index, table) in ports.iter().enumerate() {
-        let port = PortConfig::read(config.mode.forwarding().detours, table, folder);
+        let port = PortConfig::read(config.mode.forwarding().detours, table, folder, rights);
         config
             .ports
             .push(port.map_err(|refusal| refuse((Some(index), inside_port(refusal))))?);

@@ -13,6 +13,7 @@ use super::key::{self, Key, KeyHelp};
 use super::rate_trace::RateTraceFile;
 use super::refusal::Refusal;
 use super::value;
+use crate::rights::Rights;
 
 /// The MTU that stands in where the interface is not asked.
 pub const ASSUMED_MTU: u32 = 1500;
@@ -149,11 +150,16 @@ impl PortConfig {
 
     /// Reads a `[[port]]` table that has no `ingress`. A rate trace is looked for in `folder`.
     pub fn from_table(table: &toml::Table, folder: &Path) -> Result<Self, Refusal> {
-        Self::read(false, table, folder)
+        Self::read(false, table, folder, &Rights::default())
     }
 
     /// Like [`Self::from_table`], with an `ingress` if `is_host`.
-    pub(super) fn read(is_host: bool, table: &toml::Table, folder: &Path) -> Result<Self, Refusal> {
+    pub(super) fn read(
+        is_host: bool,
+        table: &toml::Table,
+        folder: &Path,
+        rights: &Rights,
+    ) -> Result<Self, Refusal> {
         let mut port = Self::default();
         for (name, text) in key::changes(table) {
             let located = match names_a_file(&name) {
@@ -167,7 +173,7 @@ impl PortConfig {
                 })?;
         }
         port.towards_mut(Direction::Ingress).interface = port.interface.clone();
-        port.load_traces(&key::changes(table))?;
+        port.load_traces(&key::changes(table), rights)?;
         Ok(port)
     }
 
@@ -192,7 +198,7 @@ impl PortConfig {
         &self,
         changes: &[(impl AsRef<str>, impl AsRef<str>)],
     ) -> Result<Self, Refusal> {
-        self.changed_in(false, changes)
+        self.changed_in(false, changes, &Rights::default())
     }
 
     /// Like [`Self::with_changes`], with keys under `ingress` if `is_host`.
@@ -200,6 +206,7 @@ impl PortConfig {
         &self,
         is_host: bool,
         changes: &[(impl AsRef<str>, impl AsRef<str>)],
+        rights: &Rights,
     ) -> Result<Self, Refusal> {
         let mut port = self.clone();
         // A table is reset before its keys are set, since a JSON object need not keep its order.
@@ -222,7 +229,7 @@ impl PortConfig {
             port.towards_mut(arrivals)
                 .leave_behind(self.towards(arrivals), named);
         }
-        port.load_traces(changes)?;
+        port.load_traces(changes, rights)?;
         Ok(port)
     }
 
@@ -231,17 +238,18 @@ impl PortConfig {
     fn load_traces(
         &mut self,
         changes: &[(impl AsRef<str>, impl AsRef<str>)],
+        rights: &Rights,
     ) -> Result<(), Refusal> {
         let name = self.direction().path("rate_trace");
         if let Some(file) = &mut self.rate_trace
-            && let Err(error) = file.load(&self.given)
+            && let Err(error) = file.load(&self.given, rights, &name)
         {
             let spelt = changes.iter().rfind(|(key, _)| key.as_ref() == name);
             let spelt = spelt.map(|(_, path)| path.as_ref().trim().to_owned());
             let path = spelt.or_else(|| self.get("rate_trace")).unwrap_or_default();
             return Err(Refusal::new(&name, path, format!("{error:#}")));
         }
-        (self.ingress.as_mut()).map_or(Ok(()), |arrivals| arrivals.load_traces(changes))
+        (self.ingress.as_mut()).map_or(Ok(()), |arrivals| arrivals.load_traces(changes, rights))
     }
 
     /// Resets the keys that the change from `before` made useless, but for those that it `named`.

@@ -27,6 +27,7 @@ use weir_core::units::{Nanos, Rate, Share};
 
 use self::lines::{Fault, Options, Parsed};
 use super::value::Value;
+use crate::rights::{Chooser, Rights};
 use crate::text;
 
 /// A trace's file, and what it holds.
@@ -39,6 +40,7 @@ pub struct RateTraceFile {
 
 #[derive(Clone, Debug, PartialEq)]
 struct Contents {
+    chooser: Chooser,
     options: Options,
     rates: Arc<RateTrace>,
     length: Nanos,
@@ -59,8 +61,13 @@ impl Value for RateTraceFile {
 }
 
 impl RateTraceFile {
-    /// Reads the file as these settings say, unless it has been read so already.
-    pub fn load(&mut self, settings: &PortSettings) -> anyhow::Result<()> {
+    /// Reads the file as these settings say, unless it has been read so already. `key` names it.
+    pub(super) fn load(
+        &mut self,
+        settings: &PortSettings,
+        rights: &Rights,
+        key: &str,
+    ) -> anyhow::Result<()> {
         let options = Options {
             header: settings.trace_header.clone(),
             repeat: settings.trace_repeat,
@@ -69,12 +76,18 @@ impl RateTraceFile {
             return Ok(());
         }
         let path = &self.path;
-        let open::Opened { bytes, may_quote } = open::read(path)?;
-        let tell = |fault: &Fault| fault.tell(may_quote);
+        let first = self.contents.as_ref().map(|contents| contents.chooser);
+        let chooser = first.map_or(rights.chooser, |first| rights.again(first));
+        let opened = rights.open(path, chooser, Some(key))?;
+        // Refusals and warnings may reach any client of the socket.
+        let tell = |fault: &Fault| fault.tell(opened.is_public);
+        let bytes = open::contents(opened.file)
+            .with_context(|| format!("cannot read {}", path.display()))?;
         let text = text::decode(&bytes).with_context(|| format!("cannot read {}", path.display()));
         let parsed = parse(&text?, &options);
         let parsed = parsed.map_err(|fault| anyhow!(tell(&fault)))?;
         self.contents = Some(Contents {
+            chooser,
             options,
             warnings: parsed.warnings.iter().map(tell).collect(),
             rates: Arc::new(parsed.rates),

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::key::{Key, KeyHelp};
 use super::refusal::Refusal;
 use super::top_level::Config;
+use crate::rights::Rights;
 use crate::text;
 
 /// The most ports that one router can have.
@@ -43,10 +44,20 @@ impl Config {
         interface: &str,
         changes: &[(impl AsRef<str>, impl AsRef<str>)],
     ) -> Result<Self> {
+        self.changed_with(&Rights::default(), interface, changes)
+    }
+
+    /// Like [`Self::with_changes`], for a client of the socket.
+    pub(crate) fn changed_with(
+        &self,
+        rights: &Rights,
+        interface: &str,
+        changes: &[(impl AsRef<str>, impl AsRef<str>)],
+    ) -> Result<Self> {
         let index = self.port_index(interface)?;
         let mut changed = self.clone();
         changed.ports[index] =
-            self.ports[index].changed_in(self.mode.forwarding().detours, changes)?;
+            self.ports[index].changed_in(self.mode.forwarding().detours, changes, rights)?;
         Ok(changed)
     }
 

@@ -9,6 +9,7 @@ use super::key::{self, parse_change};
 use super::port::{Direction, INGRESS, PortConfig};
 use super::router::KEYS;
 use super::top_level::{Config, Mode};
+use crate::rights::Rights;
 
 const RATES: [&str; 2] = ["rate", "rate_trace"];
 const NO_FILE: &str = "Without a config file";
@@ -78,10 +79,14 @@ impl Source {
 
     /// Reads the config, and validates it for these MTUs.
     pub fn load_for(&self, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
-        let mut config = match &self.file {
+        let config = match &self.file {
             Some(path) => Config::load_for(path, &mtu_of)?,
             None => self.flags.config()?,
         };
+        self.finish(config, mtu_of)
+    }
+
+    fn finish(&self, mut config: Config, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
         if let Some(socket) = &self.socket {
             key::set(&KEYS, &mut config, "socket", socket)?;
         }
@@ -91,6 +96,14 @@ impl Source {
 
     /// Like [`Self::load_for`], for a router that has read the config before.
     pub fn reload_for(&self, mtu_of: impl Fn(&str) -> u32) -> Result<Config> {
+        self.reload_with(&Rights::default(), mtu_of)
+    }
+
+    pub(crate) fn reload_with(
+        &self,
+        rights: &Rights,
+        mtu_of: impl Fn(&str) -> u32,
+    ) -> Result<Config> {
         let file = self.file.as_deref().context(
             "this router was started from flags and has no file to read; use `weir set`",
         )?;
@@ -100,7 +113,7 @@ impl Source {
             "{} is not a regular file, so it cannot be read again; use `weir set`",
             file.display()
         );
-        self.load_for(mtu_of)
+        self.finish(Config::reload_with(rights, file, &mtu_of)?, mtu_of)
     }
 
     /// Adds the file's line for `key` to an error that was found after loading.
@@ -150,12 +163,17 @@ impl Flags {
             config.mode
         );
         for interface in &self.ports {
-            let port = PortConfig::new(interface).changed_in(is_host, &of_ports)?;
+            let port =
+                PortConfig::new(interface).changed_in(is_host, &of_ports, &Rights::default())?;
             config.ports.push(port);
         }
         let of_directions = self.for_each_direction(&of_ports);
         for interface in &self.interfaces {
-            let port = PortConfig::new(interface).changed_in(is_host, &of_directions)?;
+            let port = PortConfig::new(interface).changed_in(
+                is_host,
+                &of_directions,
+                &Rights::default(),
+            )?;
             config.ports.push(port);
         }
         Ok(config)

@@ -11,6 +11,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 
 use crate::config::{ASSUMED_MTU, Config, Source};
 use crate::protocol::current::Response;
+use crate::rights::Rights;
 use crate::socket::call::Reply;
 
 pub enum Edit {
@@ -23,6 +24,7 @@ pub enum Edit {
 
 struct Job {
     edit: Edit,
+    rights: Rights,
     running: Config,
     /// By port.
     mtus: Vec<u32>,
@@ -35,8 +37,10 @@ impl Job {
             port.map_or(ASSUMED_MTU, |port| self.mtus[port])
         };
         match &self.edit {
-            Edit::Set { port, changes } => self.running.with_changes(port, changes),
-            Edit::Reload => self.running.reloaded(source.reload_for(mtu_of)?),
+            Edit::Set { port, changes } => self.running.changed_with(&self.rights, port, changes),
+            Edit::Reload => self
+                .running
+                .reloaded(source.reload_with(&self.rights, mtu_of)?),
         }
     }
 }
@@ -46,7 +50,7 @@ type Asker = Option<Sender<Reply>>;
 
 pub struct Editor {
     jobs: Sender<Job>,
-    waiting: VecDeque<(Edit, Asker)>,
+    waiting: VecDeque<(Edit, Rights, Asker)>,
     /// Whose edit the thread has.
     current: Option<Asker>,
 }
@@ -74,18 +78,19 @@ impl Editor {
         Ok((editor, drafts))
     }
 
-    pub fn push(&mut self, edit: Edit, asker: Asker) {
-        self.waiting.push_back((edit, asker));
+    pub fn push(&mut self, edit: Edit, rights: Rights, asker: Asker) {
+        self.waiting.push_back((edit, rights, asker));
     }
 
     /// Hands the next edit to the thread, if that is free.
     pub fn advance(&mut self, running: &Config, mtu_of: impl Fn(&str) -> u32) -> Result<()> {
         if self.current.is_none()
-            && let Some((edit, asker)) = self.waiting.pop_front()
+            && let Some((edit, rights, asker)) = self.waiting.pop_front()
         {
             let mtus = running.ports.iter().map(|port| mtu_of(&port.interface));
             let job = Job {
                 edit,
+                rights,
                 running: running.clone(),
                 mtus: mtus.collect(),
             };

@@ -5,11 +5,14 @@ use crossbeam::channel::{self, Sender};
 
 use super::feed::Feed;
 use crate::protocol::current::{Request, Response};
+use crate::rights::Rights;
 
 /// A request on its way to the control thread.
 pub struct Call {
     /// What is asked.
     pub request: Request,
+    /// What it may have read.
+    pub rights: Rights,
     /// Takes one answer and never blocks. Sending fails only if the caller has left.
     pub reply: Sender<Reply>,
 }
@@ -30,9 +33,15 @@ impl From<Response> for Reply {
 
 impl Call {
     /// Asks the control thread and waits for its answer.
-    pub fn make(calls: &Sender<Self>, request: Request) -> Result<Reply> {
+    pub fn make(calls: &Sender<Self>, request: Request, rights: Rights) -> Result<Reply> {
         let (reply, answer) = channel::bounded(1);
-        let sent = calls.send(Self { request, reply }).ok();
+        let sent = calls
+            .send(Self {
+                request,
+                rights,
+                reply,
+            })
+            .ok();
         sent.and_then(|()| answer.recv().ok())
             .context("the router is stopping")
     }

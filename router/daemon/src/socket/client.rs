@@ -1,6 +1,6 @@
 //! The asking end of the control socket.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::num::NonZeroU32;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use anyhow::{Context, Error, Result, anyhow};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::passing::send;
 use crate::protocol::current::{Flows, Request, Response, Stats, TraceRecord};
 
 /// Long enough for a router that is still starting, or rebuilding its sockets.
@@ -55,6 +56,8 @@ impl Client {
     }
 
     /// Changes keys of one port, all or nothing, and returns the warnings.
+    ///
+    /// A file that is named by its absolute path is opened here, with this process's rights.
     pub fn set(
         &mut self,
         port: &str,
@@ -139,10 +142,6 @@ impl Client {
         serde_json::from_slice(&line)
             .with_context(|| format!("{} does not answer as weir does", self.path.display()))
     }
-}
-
-fn send(mut stream: &UnixStream, request: &Request) -> io::Result<()> {
-    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())
 }
 
 /// Per-packet records, until they are ended or the router stops.

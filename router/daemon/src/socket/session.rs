@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,11 +10,15 @@ use std::time::{Duration, Instant};
 use crossbeam::atomic::AtomicCell;
 use crossbeam::channel::Sender;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::Uid;
 use serde::Serialize;
 
 use super::call::{Call, Reply};
 use super::feed::{Feed, Next};
+use super::passing::{self, Input};
 use crate::protocol::current::{Request, Response};
+use crate::rights::Rights;
 
 /// The longest request, in bytes with its newline.
 const MAX_REQUEST: usize = 64 * 1024;
@@ -66,7 +70,8 @@ impl Session {
     }
 
     fn converse(&self, calls: &Sender<Call>) -> io::Result<()> {
-        let mut input = BufReader::new(&self.stream);
+        let user = getsockopt(&self.stream, PeerCredentials)?.uid().into();
+        let mut input = BufReader::new(Input::new(&self.stream));
         let mut output = BufWriter::new(&self.stream);
         let mut line = Vec::new();
         loop {
@@ -74,6 +79,7 @@ impl Session {
             if !read_line(&mut input, &mut line)? {
                 return Ok(());
             }
+            let passed = take_passed(&mut input);
             if line.len() > MAX_REQUEST {
                 let refusal =
                     format!("the request is longer than the limit of {MAX_REQUEST} bytes");
@@ -81,8 +87,9 @@ impl Session {
                 output.flush()?;
                 // Closing with input unread would reset the connection and lose the refusal.
                 input.skip_until(b'\n')?;
+                drop(take_passed(&mut input));
             } else if !line.trim_ascii().is_empty() {
-                match self.answer(&line, calls) {
+                match self.answer(&line, user, passed, calls) {
                     Reply::Response(response) => write_line(&mut output, &response)?,
                     Reply::Trace(feed) => return self.trace(&feed, input, &mut output),
                 }
@@ -90,10 +97,12 @@ impl Session {
         }
     }
 
-    fn answer(&self, line: &[u8], calls: &Sender<Call>) -> Reply {
+    fn answer(&self, line: &[u8], user: Uid, passed: Vec<OwnedFd>, calls: &Sender<Call>) -> Reply {
         let reply = Request::parse(line).and_then(|request| {
             self.renew_claim();
-            Call::make(calls, request).map_err(|error| error.to_string())
+            let mut rights = Rights::of(user);
+            rights.passed = passing::by_key(&request, passed)?;
+            Call::make(calls, request, rights).map_err(|error| error.to_string())
         });
         reply.unwrap_or_else(|refusal| Response::Error(refusal).into())
     }
@@ -144,6 +153,12 @@ impl Session {
         let mut watched = [PollFd::new(self.stream.as_fd(), PollFlags::empty())];
         poll(&mut watched, PollTimeout::ZERO) == Ok(1)
     }
+}
+
+/// The descriptors that came with the line that has just been read.
+fn take_passed(input: &mut BufReader<Input>) -> Vec<OwnedFd> {
+    let unread = input.buffer().len();
+    input.get_mut().take_passed(unread)
 }
 
 fn listen_for_end(feed: &Feed, mut input: impl BufRead) {

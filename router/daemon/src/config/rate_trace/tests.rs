@@ -123,7 +123,7 @@ fn a_private_file_is_not_quoted() {
         }
         let mut trace = RateTraceFile::read(file.to_str().unwrap()).unwrap();
         let refusal = trace
-            .load(&PortSettings::default())
+            .load(&PortSettings::default(), &Rights::default(), "")
             .unwrap_err()
             .to_string();
         assert!(refusal.contains("line 2"), "{refusal}");
