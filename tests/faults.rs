@@ -3,8 +3,10 @@
 mod changes;
 mod exceptions;
 mod failure;
+mod fresh;
 mod overload;
 mod routing;
+pub mod stalls;
 mod startup;
 
 use std::net::IpAddr;

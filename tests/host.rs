@@ -12,6 +12,7 @@ mod inside_hosts;
 pub mod interfaces;
 pub mod kernel_view;
 mod live;
+mod looped;
 mod names;
 pub mod refusals;
 

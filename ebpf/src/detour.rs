@@ -8,7 +8,7 @@
 //! Each direction of a port has a veth pair of its own. A packet comes back to the hook that took
 //! it, and from there goes on as if nothing had happened.
 
-mod control;
+pub mod control;
 mod labels;
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, BPF_F_MMAPABLE, bpf_xfrm_state};
@@ -20,7 +20,7 @@ use aya_ebpf::programs::TcContext;
 use crate::abi::{self, Detour, Exception, Hook};
 use crate::exception;
 use crate::frame::NETWORK;
-use crate::whole;
+use crate::{waiting, whole};
 
 /// Leaves the packet to the user's own programs and filters.
 pub const NEXT: i32 = -1;
@@ -96,20 +96,23 @@ fn find(context: &TcContext, hook: Hook) -> Option<Detour> {
     }
 }
 
+/// Whether a packet has been to the worker, or is the machine's own copy of a multicast or a
+/// broadcast. That has not crossed the line, and would be refused as a forgery if it seemed to have.
 #[inline(always)]
-pub fn has_returned(context: &TcContext) -> bool {
+pub fn needs_no_queue(context: &TcContext) -> bool {
+    const PACKET_LOOPBACK: u32 = 5;
     // SAFETY: the context is the kernel's own.
     let packet = unsafe { &mut *context.skb.skb };
     let has_returned = packet.tc_index == RETURNED;
     if has_returned {
         packet.tc_index = 0;
     }
-    has_returned
+    has_returned || packet.pkt_type == PACKET_LOOPBACK
 }
 
 #[inline(always)]
 fn take(context: &TcContext, hook: Hook) -> i32 {
-    if has_returned(context) {
+    if needs_no_queue(context) {
         return NEXT;
     }
     let Some(detour) = find(context, hook).filter(|_| is_router_alive()) else {
@@ -132,7 +135,7 @@ fn take(context: &TcContext, hook: Hook) -> i32 {
 /// Why a packet must go past the queue, if it must.
 #[inline(always)]
 fn exception_for(context: &TcContext, detour: &Detour) -> Option<Exception> {
-    if detour.to == 0 {
+    if detour.to == 0 || waiting::is_overdue(detour.lane) {
         Some(Exception::NoSocket)
     } else if detour.arrives != 0 && was_decrypted(context) {
         Some(Exception::Decrypted)

@@ -16,6 +16,7 @@ mod ipv6;
 mod ports;
 mod recent;
 mod route;
+mod waiting;
 mod whole;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};

@@ -6,6 +6,7 @@ use aya_ebpf::maps::{Array, XskMap};
 use aya_ebpf::programs::XdpContext;
 
 use crate::abi::{self, Exception, Port};
+use crate::waiting;
 
 /// A hash map would cost a hundred instructions a frame. See [`abi::port_slots`].
 #[map]
@@ -42,6 +43,9 @@ pub fn redirect(context: &XdpContext, port: &Port) -> Result<u32, Exception> {
     }
     let slot = port.first_socket + queue;
     let action = SOCKETS.redirect(slot, 0).map_err(|_| Exception::NoSocket)?;
+    if !waiting::join(port.index, queue) {
+        return Err(Exception::NoSocket);
+    }
     if port.gated != 0
         && let Some(gate) = GATES.get_ptr_mut(slot)
     {

@@ -15,12 +15,16 @@
 //! takes the second way, so no sender can claim a size.
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
-use aya_ebpf::helpers::generated::{bpf_get_hash_recalc, bpf_ktime_get_coarse_ns};
+use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;
+use aya_ebpf::helpers::generated::{
+    bpf_get_hash_recalc, bpf_ktime_get_coarse_ns, bpf_skb_change_head,
+};
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::maps::Array;
 use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::abi::{MAX_PORTS, Port, SMALLEST_SEGMENT, URGENT_POINTER};
+use crate::detour::control::load;
 use crate::detour::{self, DROP, NEXT, TAKEN};
 use crate::frame::{self, NETWORK};
 use crate::ports;
@@ -42,7 +46,7 @@ static HAS_SEGMENTED: Array<u32> = Array::with_max_entries(MAX_PORTS, 0);
 /// Router and bridge mode: on a port, in place of the XDP program.
 #[classifier]
 fn entering(context: TcContext) -> i32 {
-    if detour::has_returned(&context) {
+    if detour::needs_no_queue(&context) {
         return NEXT;
     }
     // SAFETY: the context is the kernel's own.
@@ -59,6 +63,9 @@ fn entering(context: TcContext) -> i32 {
 /// before, for which the kernel skips generic XDP.
 #[classifier]
 fn spilling(context: TcContext) -> i32 {
+    if !start_at_ethernet(&context) {
+        return DROP;
+    }
     if let Some(Ip {
         protocol: TCP,
         transport,
@@ -72,6 +79,24 @@ fn spilling(context: TcContext) -> i32 {
     }
     // SAFETY: the context is the kernel's own.
     detour::send(&context, TAKEN, unsafe { (*context.skb.skb).ifindex }, 0)
+}
+
+/// Has the packet start with its Ethernet header, as one at a tc hook should. False if it cannot.
+///
+/// Generic XDP copies most TCP packets, and before Linux 7.3.7 the copy may have lost the length of
+/// that header. The header is then still there, but the hook and a redirect start after it.
+#[inline(always)]
+fn start_at_ethernet(context: &TcContext) -> bool {
+    // Counted from the header, there is a byte at this place only if the packet starts later.
+    let in_view = (context.data_end() - context.data()) as u32;
+    if load::<u8>(context, BPF_HDR_START_MAC, in_view).is_none() {
+        return true;
+    }
+    load::<[u8; NETWORK]>(context, BPF_HDR_START_MAC, 0).is_some_and(|header| {
+        // SAFETY: the context is the kernel's own, and no view of the packet is held.
+        let added = unsafe { bpf_skb_change_head(context.skb.skb, NETWORK as u32, 0) };
+        added == 0 && context.store(0, &header, 0).is_ok()
+    })
 }
 
 /// Sends a packet on its way to a worker. With `udp`, single datagrams take the first way too, which

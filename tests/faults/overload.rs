@@ -30,7 +30,14 @@ fn no_frame_of_a_burst_is_stranded() {
     rig.weir.signal(Signal::SIGSTOP).unwrap();
     (0..BURST).for_each(|_| link.send(&burst));
     rig.weir.signal(Signal::SIGCONT).unwrap();
-    for _ in 0..BURST {
+    // Should the machine have held weir up for long, some were stale and others went past.
+    let mut lost = 0;
+    support::wait_until("each is accounted for", || {
+        let ([lan, wan], burst) = (["lan0", "wan0"].map(|port| rig.port(port)), BURST as u64);
+        lost = lan.drops["receive_overrun"] + wan.dropped();
+        wan.sent_packets + lost + lan.passed["no_socket"] >= burst
+    });
+    for _ in lost as usize..BURST {
         far_end.receive(b"burst");
     }
     wait_for_whole_pool(&rig);

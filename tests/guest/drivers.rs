@@ -5,6 +5,7 @@ mod defaults;
 mod host;
 mod line;
 mod refusals;
+mod stalls;
 mod traffic;
 mod upsets;
 

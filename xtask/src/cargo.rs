@@ -25,6 +25,8 @@ pub enum Place {
     Test,
     /// Only the tests of the module `guest`, in the guest.
     GuestTest,
+    /// The other system tests, in the guest.
+    NamespaceTest,
 }
 
 /// A call of cargo that starts in `place` whatever it builds. Further arguments go to the binary.
@@ -47,7 +49,7 @@ pub fn launch(
     match place {
         // Cargo adds a flag that is meant for its own benchmark harness.
         Place::Root | Place::Guest => args.retain(|arg| arg != "--bench"),
-        Place::Test | Place::GuestTest => {
+        Place::Test | Place::GuestTest | Place::NamespaceTest => {
             sh.change_dir(env::current_dir()?);
             if !is_system_test(&binary) {
                 return Err(root::become_command(sh.cmd(binary).args(args)));
@@ -55,18 +57,18 @@ pub fn launch(
             sh.set_var("WEIR_REQUIRE_ROOT", "1");
         }
     }
-    if let Place::GuestTest = place {
-        args = guest_tests(sh, &binary, args)?;
+    let mut minutes = is_system_test(&binary).then_some(TEST_MINUTES);
+    match place {
+        Place::GuestTest => args = guest_tests(sh, &binary, args)?,
+        Place::NamespaceTest => minutes = None,
+        _ => {}
     }
-    let is_test = is_system_test(&binary);
     args.insert(0, binary.into());
     match place {
         Place::Root | Place::Test => Err(root::become_command(root::product(sh, &args)?)),
-        Place::Guest | Place::GuestTest => {
+        Place::Guest | Place::GuestTest | Place::NamespaceTest => {
             let mut job = guest::Args::running(args);
-            if is_test {
-                job.minutes = TEST_MINUTES;
-            }
+            job.minutes = minutes.unwrap_or(job.minutes);
             guest::run(sh, &job)
         }
     }

@@ -19,6 +19,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use xshell::Shell;
 
+use cargo::Place;
 use folders::workspace;
 
 /// Sets up, builds and runs weir's demo, tests, benchmarks and packaging
@@ -54,6 +55,9 @@ enum Task {
         /// Run the tests that need Debian's kernel instead, in a QEMU guest
         #[arg(long)]
         vm: bool,
+        /// In that guest, run the system tests that otherwise run on this machine's kernel
+        #[arg(long, requires = "vm")]
+        namespaces: bool,
         /// Parts of the names of the tests to run, and options of the test harness
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         filter: Vec<String>,
@@ -91,7 +95,7 @@ enum Task {
     /// Cargo calls this to start a binary that it has built.
     #[command(hide = true)]
     Launch {
-        place: cargo::Place,
+        place: Place,
         binary: PathBuf,
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         args: Vec<OsString>,
@@ -113,8 +117,15 @@ fn run(
     }
     match task {
         Task::Demo { args } => tasks::demo(sh, &profile, &args)?,
-        Task::Test { vm: false, filter } => tasks::test(sh, &filter)?,
-        Task::Test { vm: true, filter } => tasks::test_in_guest(sh, &filter)?,
+        Task::Test {
+            vm,
+            namespaces,
+            filter,
+        } => match (vm, namespaces) {
+            (false, _) => tasks::test(sh, &filter)?,
+            (true, false) => tasks::test_in_guest(sh, Place::GuestTest, &filter)?,
+            (true, true) => tasks::test_in_guest(sh, Place::NamespaceTest, &filter)?,
+        },
         Task::Bench { args } => tasks::bench(sh, &profile, &args)?,
         Task::Ebpf { check: false } => ebpf::rebuild(sh)?,
         Task::Ebpf { check: true } => ebpf::check(sh)?,

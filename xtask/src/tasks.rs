@@ -21,10 +21,10 @@ pub fn test(sh: &Shell, filter: &[String]) -> Result<()> {
     Err(root::become_command(test.args(filter)))
 }
 
-pub fn test_in_guest(sh: &Shell, filter: &[String]) -> Result<()> {
+pub fn test_in_guest(sh: &Shell, place: Place, filter: &[String]) -> Result<()> {
     packages::require(sh, &[BUILD, TRAFFIC, TEST, GUEST])?;
     let test = ["test", "--workspace", "--test", "system"];
-    let test = cargo::launching(sh, &test, Place::GuestTest)?;
+    let test = cargo::launching(sh, &test, place)?;
     Err(root::become_command(test.args(filter)))
 }
 

@@ -100,7 +100,7 @@ fn word(context: &TcContext, at: u32) -> Option<u16> {
 
 /// `T` must be made of integers alone.
 #[inline(always)]
-fn load<T>(context: &TcContext, start: u32, at: u32) -> Option<T> {
+pub fn load<T>(context: &TcContext, start: u32, at: u32) -> Option<T> {
     let mut value = MaybeUninit::<T>::uninit();
     let (packet, size) = (context.skb.skb.cast(), size_of::<T>() as u32);
     // SAFETY: the helper fills the whole value, and any bytes make a `T`.

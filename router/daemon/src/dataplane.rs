@@ -113,6 +113,7 @@ impl Dataplane {
                 clock,
                 pacer: Pacer::new(config.dataplane.poll),
                 control: thread::current(),
+                unattended: vec![false; ports.len()],
             }
         };
         let mut workers: Vec<Worker> = mailboxes.iter().enumerate().map(new_worker).collect();

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use strum::{Display, EnumIter, EnumString};
 
 use crate::sys::abi;
+use crate::sys::program::XdpFunction;
 
 /// What is forwarded, and where to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Display, EnumIter, EnumString)]
@@ -33,8 +34,7 @@ pub(crate) enum NextQueue {
 
 /// What a mode does.
 pub(crate) struct Forwarding {
-    /// The function of the XDP program.
-    pub program: &'static str,
+    pub program: XdpFunction,
     pub next_queue: NextQueue,
     /// How many ports it takes, and the reason in words.
     pub ports: (RangeInclusive<usize>, &'static str),
@@ -51,7 +51,7 @@ pub(crate) struct Forwarding {
 const MAX_QUEUES: usize = abi::MAX_PORTS as usize;
 
 const ROUTER: Forwarding = Forwarding {
-    program: "router",
+    program: XdpFunction::Router,
     next_queue: NextQueue::Routed,
     ports: (
         1..=MAX_QUEUES,
@@ -63,7 +63,7 @@ const ROUTER: Forwarding = Forwarding {
 };
 
 const BRIDGE: Forwarding = Forwarding {
-    program: "bridge",
+    program: XdpFunction::Bridge,
     next_queue: NextQueue::Opposite,
     ports: (2..=2, "a bridge has exactly two ports"),
     routes: false,
@@ -72,7 +72,7 @@ const BRIDGE: Forwarding = Forwarding {
 };
 
 const HOST: Forwarding = Forwarding {
-    program: "bridge",
+    program: XdpFunction::Bridge,
     next_queue: NextQueue::Same,
     ports: (
         1..=MAX_QUEUES / 2,

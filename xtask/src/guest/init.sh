@@ -18,6 +18,7 @@ if [ "$1" != switched ]; then
     mount -t 9p -o $share results "/new$(chroot /new /usr/bin/realpath "$results")"
     mount -t proc proc /new/proc
     mount -t sysfs sys /new/sys
+    mount -t cgroup2 cgroup /new/sys/fs/cgroup
     mount -t devtmpfs dev /new/dev
     mount -t tmpfs run /new/run
     mkdir /new/dev/pts /new/dev/shm /new/run/guest

@@ -86,7 +86,11 @@ impl Port {
 
 impl Detours {
     /// Makes the internal devices. No port is hooked yet.
-    pub fn new(config: &Config, program: &mut Program) -> Result<Self> {
+    pub fn new(
+        config: &Config,
+        program: &mut Program,
+        can_carry_whole: impl FnOnce(&mut Program) -> bool,
+    ) -> Result<Self> {
         program.load_tc_programs()?;
         let ports = config.ports.iter().map(|port| Port::new(&port.interface));
         let ports: Vec<Port> = ports.collect::<Result<_>>()?;
@@ -106,7 +110,7 @@ impl Detours {
         let lanes = lanes.collect::<Result<_>>()?;
         let as_it_is = |name: &str| Interface::missing(name, host::present_mtu(name));
         let now = config.lanes().map(|lane| as_it_is(&lane.config.interface));
-        let whole = pool::carries_whole(config, &Vec::from_iter(now));
+        let whole = pool::carries_whole(config, &Vec::from_iter(now)) && can_carry_whole(program);
         let mut detours = Self {
             lanes,
             ports,

@@ -2,6 +2,7 @@
 
 mod inlet;
 mod interface;
+mod rehearsal;
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -38,12 +39,19 @@ pub struct Links {
     _route_changes: Option<OwnedFd>,
 }
 
+/// Whether this kernel is seen to carry super-packets whole. If not, it says why.
+fn can_carry_whole(program: &mut Program) -> bool {
+    let proof = (program.load_tc_programs()).and_then(|()| rehearsal::rehearse(program));
+    let explain = |error: &_| log::warn!("super-packets are not carried whole: {error:#}");
+    proof.inspect_err(explain).is_ok()
+}
+
 impl Links {
     /// Finds the interfaces and loads the program, which is not attached yet.
     pub fn load(config: &Config) -> Result<Self> {
         let forwarding = config.mode.forwarding();
         let mut program =
-            Program::load(forwarding.program).context("cannot load the XDP program")?;
+            Program::load(forwarding.program.into()).context("cannot load the XDP program")?;
         let mut _route_changes = None;
         if forwarding.routes {
             let socket = host::route_changes().context("cannot watch the routes")?;
@@ -54,7 +62,7 @@ impl Links {
         }
         let detours = forwarding
             .detours
-            .then(|| Detours::new(config, &mut program));
+            .then(|| Detours::new(config, &mut program, can_carry_whole));
         let detours = detours.transpose()?;
         let (names, xdp, zero_copy): (Vec<_>, _, _) = match &detours {
             Some(detours) => (
@@ -79,10 +87,7 @@ impl Links {
             Some(detours) => detours.whole,
             None => {
                 veth::remove_leftovers()?;
-                let unloaded =
-                    |error: &_| log::warn!("super-packets are not carried whole: {error:#}");
-                pool::carries_whole(config, &interfaces)
-                    && program.load_tc_programs().inspect_err(unloaded).is_ok()
+                pool::carries_whole(config, &interfaces) && can_carry_whole(&mut program)
             }
         };
         Ok(Self {
@@ -261,17 +266,19 @@ impl Links {
     /// Tells the program which socket serves which queue.
     fn register_and_gate(&mut self, sockets: &mut Sockets) -> Result<()> {
         let mut slots = 0..;
-        for (link, sockets) in self.ports.iter().zip(&mut sockets.ports) {
+        for (lane, (link, sockets)) in (0..).zip(self.ports.iter().zip(&mut sockets.ports)) {
             let receivers = sockets.iter_mut().flat_map(|port| {
-                let whole = port.whole.as_mut().map(|whole| &mut whole.receiver);
-                port.receivers.iter_mut().chain(whole)
+                let whole = port.whole.as_mut().map(|whole| (0, &mut whole.receiver));
+                (0..).zip(&mut port.receivers).chain(whole)
             });
-            for (receiver, slot) in receivers.zip(&mut slots) {
+            for ((queue, receiver), slot) in receivers.zip(&mut slots) {
                 let registered = self.program.set_socket(slot, receiver);
                 registered
                     .with_context(|| format!("at most {} receive queues fit", abi::MAX_SOCKETS))?;
+                self.program.expect_worker(lane, queue, receiver);
                 if self.is_gated(&link.interface) {
-                    self.program.gate(slot, receiver);
+                    let chain = self.bound.buffers_per_frame(link.interface.mtu);
+                    self.program.gate(slot, receiver, chain);
                 }
             }
         }
@@ -279,7 +286,8 @@ impl Links {
     }
 
     fn is_gated(&self, port: &Interface) -> bool {
-        self.bound == CopyMode::ZeroCopy && xdp::must_not_run_dry(port)
+        let fails_open = !self.mode.forwarding().takes_every_frame;
+        self.bound == CopyMode::ZeroCopy && (fails_open || xdp::must_not_run_dry(port))
     }
 
     /// Tells the program of the ports. Without `sockets`, it leaves every frame to the kernel.

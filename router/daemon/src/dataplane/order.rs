@@ -114,6 +114,7 @@ impl Report {
             sample: Sample::default(),
             delays: delay_histogram(),
             dual_delays: [delay_histogram(), delay_histogram()],
+            was_unattended: false,
         };
         Box::new(Self {
             ports: (0..ports).map(port).collect(),
@@ -143,6 +144,8 @@ pub struct PortReport {
     pub delays: Histogram<u64>,
     /// The same for each queue of the dual queue.
     pub(crate) dual_delays: [Histogram<u64>; 2],
+    /// Whether frames have gone past it or grown stale for want of a worker. The reader resets it.
+    pub(crate) was_unattended: bool,
 }
 
 /// An empty histogram of delays, good to 1% from a microsecond to an hour.

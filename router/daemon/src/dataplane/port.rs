@@ -247,15 +247,21 @@ impl Port {
     pub fn set_admission(&mut self, admission: Admission, now: Nanos, pool: &mut LocalPool) {
         self.admission = admission;
         if !self.admission.up {
-            // These are counted as sent already.
-            self.outlet.send_gathered(pool);
-            // The queue records its own drops, but not those of frames that have left it.
-            let fate = Fate::dropped(self.outlet.port, now, 0, DropReason::Reset);
-            pool.record_unseen(fate, self.egress.sample(now).in_delay_line.into());
-            let outlet = &mut self.outlet;
-            self.egress
-                .flush(DropReason::Reset, now, &mut Sink { outlet, pool });
+            self.empty(now, pool);
         }
+    }
+
+    /// Drops all that is queued or delayed, and returns whether there was any.
+    pub fn empty(&mut self, now: Nanos, pool: &mut LocalPool) -> bool {
+        // These are counted as sent already.
+        self.outlet.send_gathered(pool);
+        // The queue records its own drops, but not those of frames that have left it.
+        let fate = Fate::dropped(self.outlet.port, now, 0, DropReason::Reset);
+        pool.record_unseen(fate, self.egress.sample(now).in_delay_line.into());
+        let (outlet, held) = (&mut self.outlet, self.egress.held());
+        self.egress
+            .flush(DropReason::Reset, now, &mut Sink { outlet, pool });
+        held > 0
     }
 
     pub fn report(&mut self, now: Nanos, report: &mut PortReport, buffers: &mut Buffers) {

@@ -121,6 +121,12 @@ impl Switch {
         }
     }
 
+    /// Drops a frame that another worker has sent here.
+    pub fn refuse(&mut self, transit: Transit, now: Nanos) {
+        let tally = &mut self.tallies[usize::from(transit.port)];
+        tally.lose(Loss::WorkerBusy, turn_away(transit, now, &mut self.pool));
+    }
+
     /// Sends what is due, wakes the workers that have mail, and returns the next deadline.
     pub fn transmit(&mut self, now: Nanos) -> Nanos {
         let mut earliest = Nanos::MAX;

@@ -16,10 +16,13 @@ use super::switch::Switch;
 use crate::sys::sabotage::{self, Sabotage};
 use crate::sys::umem::{Frame, Umem};
 use crate::sys::wait::WaitSet;
+use crate::sys::waiting::PATIENCE;
 use crate::sys::xsk::{BATCH, Receiver, TRANSMIT_RING};
 
 /// How soon a worker that could not fill its rings looks for spare buffers again.
 const HUNGRY_RETRY: Nanos = Nanos::from_micros(200);
+/// Less than [`PATIENCE`], since the programs also wait for a frame that the kernel went on to drop.
+const LONGEST_SLEEP: Nanos = Nanos(PATIENCE.0 / 4 * 3);
 
 pub struct Worker {
     /// Its place among the workers.
@@ -37,6 +40,8 @@ pub struct Worker {
     pub pacer: Pacer,
     /// The thread that waits for answers.
     pub control: Thread,
+    /// By port, for [`PortReport::was_unattended`](super::order::PortReport).
+    pub unattended: Vec<bool>,
 }
 
 impl Worker {
@@ -49,14 +54,18 @@ impl Worker {
 
     /// Forwards until told to stop.
     pub fn run(&mut self, waits: &mut WaitSet) {
-        let mut deadline = Nanos::ZERO;
+        let (mut deadline, mut stale_at) = (Nanos::ZERO, Nanos::MAX);
         let doomed = sabotage::is_asked(Sabotage::PanicOnFrame);
         assert_no_alloc::assert_no_alloc(|| {
             loop {
                 // The clock is read after the rings, so that no frame is dated before it came.
-                let (received, crossing) = self.fetch();
+                let (received, crossing, is_in_time) = self.fetch();
                 debug_assert!(!doomed || received == 0, "WEIR_PANIC_ON_FRAME is set");
                 let now = self.clock.now();
+                if !is_in_time || now > stale_at {
+                    self.start_afresh(now);
+                }
+                stale_at = now + PATIENCE;
                 // Overdue frames leave first, so that arrivals meet the queue as it should be.
                 if deadline <= now {
                     self.switch.transmit(now);
@@ -73,6 +82,8 @@ impl Worker {
                     "the worker allocated"
                 );
                 if let Some(pause) = self.pacer.pause(now, received + crossing > 0, deadline) {
+                    let pause = pause.min(LONGEST_SLEEP);
+                    stale_at = stale_at + pause;
                     let left = || now + pause - self.clock.now();
                     // Each super-packet is acknowledged, and waking for that would double the wake-ups.
                     match self.switch.gathers_within(pause) {
@@ -85,14 +96,36 @@ impl Worker {
     }
 
     /// Takes a batch from each receive queue. Returns how much came from those and from the
-    /// other workers.
-    fn fetch(&mut self) -> (usize, usize) {
-        let receivers = self.receivers.iter_mut().chain(&mut self.whole);
-        let received = receivers
-            .map(|(_, receiver)| receiver.fetch(&self.umem))
-            .sum();
+    /// other workers, and whether every queue has waited for this one.
+    fn fetch(&mut self) -> (usize, usize, bool) {
+        let (mut received, mut is_in_time) = (0, true);
+        for (_, receiver) in self.receivers.iter_mut().chain(&mut self.whole) {
+            is_in_time &= receiver.attend();
+            received += receiver.fetch(&self.umem);
+        }
         // Each of the others may have sent several batches.
-        (received, self.mailbox.inbox.len().min(4 * BATCH))
+        let crossing = self.mailbox.inbox.len().min(4 * BATCH);
+        (received, crossing, is_in_time)
+    }
+
+    /// Drops all that has waited while this worker was away. Newer packets may have gone past it.
+    #[cold]
+    fn start_afresh(&mut self, now: Nanos) {
+        let switch = &mut self.switch;
+        for (port, unattended) in self.unattended.iter_mut().enumerate() {
+            switch.with_port(port, |port, pool| *unattended |= port.empty(now, pool));
+        }
+        let inbox = &self.mailbox.inbox;
+        for transit in std::iter::from_fn(|| inbox.pop()).take(inbox.len()) {
+            self.unattended[usize::from(transit.port)] = true;
+            switch.refuse(transit, now);
+        }
+        for (port, receiver) in self.receivers.iter_mut().chain(&mut self.whole) {
+            let (port, was_passed) = (usize::from(*port), !receiver.attend());
+            let stale = receiver.start_afresh(&self.umem, &mut switch.pool.free);
+            switch.tallies[port].lose(Loss::ReceiveOverrun, stale as u64);
+            self.unattended[port] |= was_passed || stale > 0;
+        }
     }
 
     fn forward(&mut self, crossing: usize, now: Nanos) {
@@ -198,6 +231,7 @@ impl Worker {
         for (index, port) in report.ports.iter_mut().enumerate() {
             port.tally
                 .add(std::mem::take(&mut self.switch.tallies[index]));
+            port.was_unattended |= std::mem::take(&mut self.unattended[index]);
             self.switch.with_port(index, |owned, _| {
                 owned.report(now, port, &mut report.buffers)
             });

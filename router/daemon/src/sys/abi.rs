@@ -14,6 +14,22 @@ pub const SMALLEST_SEGMENT: u32 = 64;
 /// The firewall mark of what a worker sends on an internal device.
 pub const WORKER_MARK: u32 = 0x7e1a_7e1a;
 
+/// How long frames wait for a worker, before others go past them. A worker sleeps for less.
+pub(crate) const PATIENCE_NS: u64 = 400_000_000;
+/// In a note of waiting frames, in place of their time: others have gone past.
+pub(crate) const OVERDUE: u64 = u64::MAX;
+/// The bytes of such a note.
+pub(crate) const NOTE_SIZE: usize = 64;
+/// A lane with more receive queues than this has some share a note.
+const NOTES_OF_A_LANE: u32 = 16;
+/// The size of the map of notes.
+pub(crate) const NOTE_SLOTS: u32 = MAX_PORTS * NOTES_OF_A_LANE;
+
+/// The place of a receive queue's note in that map.
+pub(crate) const fn note_slot(lane: u32, queue: u32) -> u32 {
+    lane * NOTES_OF_A_LANE + queue % NOTES_OF_A_LANE
+}
+
 /// The most entries in the table of ports: a port and the two ends of its internal pair.
 const MOST_ENTRIES: u32 = 3 * MAX_PORTS;
 /// The size of that table.
@@ -126,7 +142,7 @@ exceptions! {
     Unusual = "unusual_header",
     /// The route leads to an interface that is not a port, or into a tunnel.
     OtherInterface = "other_interface",
-    /// The receive queue has no socket, as during a rebuild.
+    /// The receive queue has no socket, as during a rebuild, or no worker that takes its frames.
     NoSocket = "no_socket",
     /// The first piece of a frame that a zero-copy driver split.
     CutUp = "cut_up",

@@ -1,20 +1,16 @@
-//! Keeps a driver from ever running out of receive buffers, by having the XDP program drop frames
-//! a little before that.
+//! Keeps a zero-copy driver from ever running out of receive buffers, by having the XDP program drop
+//! frames a little before that. A frame that it drops or passes gives its buffer straight back.
 //!
-//! igb needs this in zero-copy. When it finds too few buffers at the end of its ring, it leaves an
-//! old descriptor looking full, and later delivers that buffer a second time. A frame that the
-//! program drops gives its buffer straight back to the driver.
+//! A driver with no buffers runs no program, so nothing could go past a stopped router. And when igb
+//! finds too few buffers at the end of its ring, it leaves an old descriptor looking full, and later
+//! delivers that buffer a second time.
 
-use std::num::NonZeroUsize;
-use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use nix::sys::mman::{MapFlags, ProtFlags, mmap};
-
-use super::abi::MAX_SOCKETS;
+use super::shared::Shared;
 
 /// The buffers that stay with the driver: twice what it handles in one go.
-const RESERVE: u32 = 128;
+const RESERVE: usize = 128;
 
 /// One socket's entry in the program's map. Both counts wrap.
 #[repr(C)]
@@ -25,28 +21,67 @@ pub struct Gate {
     allowed: AtomicU32,
 }
 
-impl Gate {
-    /// Every socket's, by its slot.
-    pub fn map(map: impl AsFd) -> nix::Result<&'static [Self]> {
-        const COUNT: usize = MAX_SOCKETS as usize;
-        const BYTES: NonZeroUsize = NonZeroUsize::new(COUNT * size_of::<Gate>()).unwrap();
-        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        // SAFETY: the mapping is new, of that size, and never unmapped. Any bytes make a `Gate`.
-        unsafe {
-            let start = mmap(None, BYTES, access, MapFlags::MAP_SHARED, map, 0)?;
-            Ok(std::slice::from_raw_parts(start.as_ptr().cast(), COUNT))
-        }
+// SAFETY: it is made of atomic integers.
+unsafe impl Shared for Gate {}
+
+/// A socket's hold on its gate.
+pub struct Keeper {
+    gate: &'static Gate,
+    /// The frames that have been taken from the socket, by the gate's count.
+    taken: u32,
+    reserve: usize,
+    /// The most buffers that a frame takes.
+    chain: usize,
+}
+
+impl Keeper {
+    /// For a new socket, which has been lent nothing and will be lent at most `share` buffers.
+    pub fn new(gate: &'static Gate, share: usize, chain: usize) -> Self {
+        let keeper = Self {
+            gate,
+            taken: gate.delivered.load(Relaxed),
+            reserve: RESERVE.min(share / 2),
+            chain,
+        };
+        keeper.allow(0);
+        keeper
     }
 
-    /// For a new socket, which has been lent nothing.
-    pub fn close(&self) {
-        let delivered = self.delivered.load(Relaxed);
-        self.allowed.store(delivered.wrapping_sub(RESERVE), Relaxed);
-    }
-
-    /// The socket has been lent so many more buffers.
     #[inline]
-    pub fn widen(&self, buffers: usize) {
-        self.allowed.fetch_add(buffers as u32, Relaxed);
+    pub fn count(&mut self, frames: usize) {
+        self.taken = self.taken.wrapping_add(frames as u32);
+    }
+
+    /// The kernel has so many buffers now, those of frames that are yet to be taken included.
+    #[inline]
+    pub fn allow(&self, lent: usize) {
+        let frames = lent.saturating_sub(self.reserve) / self.chain;
+        (self.gate.allowed).store(self.taken.wrapping_add(frames as u32), Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_frames_leave_the_reserve_however_many_have_come_before() {
+        let start = u32::MAX - 10;
+        let gate = Box::leak(Box::new(Gate {
+            delivered: start.into(),
+            allowed: 0.into(),
+        }));
+        let open_for = |keeper: &Keeper| keeper.gate.allowed.load(Relaxed).wrapping_sub(start);
+        let mut keeper = Keeper::new(gate, 2048, 3);
+        assert_eq!(open_for(&keeper), 0);
+        keeper.allow(2048);
+        assert_eq!(open_for(&keeper), (2048 - 128) / 3);
+        keeper.count(100);
+        keeper.allow(2048);
+        assert_eq!(open_for(&keeper), 100 + (2048 - 128) / 3);
+
+        let small = Keeper::new(keeper.gate, 128, 1);
+        small.allow(128);
+        assert_eq!(open_for(&small), 64);
     }
 }

@@ -5,7 +5,6 @@ use std::marker::PhantomData;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
-use nix::errno::Errno;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 use weir_core::packet::{Run, Segment};
@@ -57,14 +56,7 @@ impl PacketSocket {
         if marked {
             setsockopt(&socket, sockopt::Mark, &WORKER_MARK)?;
         }
-        // SAFETY: zeros make a valid address, and the kernel reads no more than its size.
-        Errno::result(unsafe {
-            let mut address: libc::sockaddr_ll = std::mem::zeroed();
-            address.sll_family = libc::AF_PACKET as u16;
-            address.sll_ifindex = interface.cast_signed();
-            let size = size_of_val(&address) as libc::socklen_t;
-            libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size)
-        })?;
+        socket_options::bind_packets(&socket, interface, 0)?;
         let front = Front {
             offload: NO_OFFLOAD,
             headers: [0; Run::LONGEST_HEADERS],

@@ -15,6 +15,8 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use super::abi::{self, Detour, Exception, Port};
 use super::gate::Gate;
 use super::lifeline;
+use super::shared::Shared;
+use super::waiting::Note;
 use super::xsk::Receiver;
 
 // SAFETY: `Port` is `repr(C)`, made of integers, and has no padding.
@@ -34,6 +36,14 @@ pub(crate) enum TcFunction {
     Spilling,
 }
 
+/// The XDP programs.
+#[derive(Clone, Copy, IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub(crate) enum XdpFunction {
+    Router,
+    Bridge,
+}
+
 /// The loaded program.
 pub struct Program {
     object: Ebpf,
@@ -45,6 +55,7 @@ pub struct Program {
     addresses: HashMap<MapData, [u8; 16], u8>,
     exceptions: PerCpuArray<MapData, u64>,
     gates: &'static [Gate],
+    notes: &'static [Note],
     detours: HashMap<MapData, [u32; 2], Detour>,
 }
 
@@ -60,16 +71,20 @@ fn take_map<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) ->
     Ok(map.try_into()?)
 }
 
+fn share<T: Shared>(object: &Ebpf, name: &str, count: u32) -> anyhow::Result<&'static [T]> {
+    let Some(Map::Array(map)) = object.map(name) else {
+        anyhow::bail!("no map {name}");
+    };
+    Ok(T::map(map.fd(), count)?)
+}
+
 impl Program {
     /// Loads the function `entry`: `router` or `bridge`.
     pub fn load(entry: &'static str) -> anyhow::Result<Self> {
         let mut object = Ebpf::load(aya::include_bytes_aligned!("../../xdp/weir.bpf.o"))?;
-        let Some(Map::Array(gates)) = object.map("GATES") else {
-            anyhow::bail!("no map GATES");
-        };
-        let gates = Gate::map(gates.fd())?;
         let mut program = Self {
-            gates,
+            gates: share(&object, "GATES", abi::MAX_SOCKETS)?,
+            notes: share(&object, "WAITING", abi::NOTE_SLOTS)?,
             ports: take_map(&mut object, "PORTS")?,
             slots: table(&[]),
             sockets: take_map(&mut object, "SOCKETS")?,
@@ -79,7 +94,7 @@ impl Program {
             object,
             entry,
         };
-        program.function()?.load()?;
+        program.function(entry)?;
         // aya has parsed and freed the kernel's BTF, and glibc would keep those megabytes.
         #[cfg(target_env = "gnu")]
         // SAFETY: it only gives free memory back to the kernel.
@@ -89,9 +104,14 @@ impl Program {
         Ok(program)
     }
 
-    fn function(&mut self) -> anyhow::Result<&mut Xdp> {
-        let function = self.object.program_mut(self.entry);
-        Ok(function.context("no such XDP function")?.try_into()?)
+    /// Loads it if need be.
+    fn function(&mut self, name: &str) -> anyhow::Result<&mut Xdp> {
+        let function = self.object.program_mut(name);
+        let function: &mut Xdp = function.context("no such XDP function")?.try_into()?;
+        if function.fd().is_err() {
+            function.load()?;
+        }
+        Ok(function)
     }
 
     /// Has each message to `socket` make the program forget the routes that it remembers.
@@ -104,7 +124,17 @@ impl Program {
 
     /// Attaches to an interface. Fails if another program is there.
     pub fn attach(&mut self, interface: u32, mode: XdpMode) -> anyhow::Result<Attachment> {
-        let function = self.function()?;
+        self.attach_function(self.entry, interface, mode)
+    }
+
+    /// The same for any of the XDP functions.
+    pub(crate) fn attach_function(
+        &mut self,
+        function: impl Into<&'static str>,
+        interface: u32,
+        mode: XdpMode,
+    ) -> anyhow::Result<Attachment> {
+        let function = self.function(function.into())?;
         let id = function.attach_to_if_index(interface, mode)?;
         // aya may fall back to netlink, which would outlive a killed process. Dropping it detaches.
         let link = FdLink::try_from(function.take_link(id)?);
@@ -114,6 +144,9 @@ impl Program {
 
     /// Loads the tc programs too. They let every packet past once the calling thread has ended.
     pub(crate) fn load_tc_programs(&mut self) -> anyhow::Result<()> {
+        if self.classifier(TcFunction::Leaving)?.fd().is_ok() {
+            return Ok(());
+        }
         for function in TcFunction::iter() {
             let loaded = self.classifier(function)?.load();
             loaded.context("cannot load the tc programs")?;
@@ -178,9 +211,15 @@ impl Program {
         Ok(self.sockets.set(slot, socket.as_raw_fd(), 0)?)
     }
 
-    /// Has the socket in a slot say how many frames it may be sent, for a port that is `gated`.
-    pub(crate) fn gate(&self, slot: u32, socket: &mut Receiver) {
-        socket.open_gate(&self.gates[slot as usize]);
+    /// Has the socket in a slot say how many frames it may be sent, for a port that is `gated` and
+    /// whose frames take up to `chain` buffers.
+    pub(crate) fn gate(&self, slot: u32, socket: &mut Receiver, chain: usize) {
+        socket.open_gate(&self.gates[slot as usize], chain);
+    }
+
+    /// Has the socket of a lane's queue say that its worker is there.
+    pub(crate) fn expect_worker(&self, lane: u32, queue: u32, socket: &mut Receiver) {
+        socket.answer_to(&self.notes[abi::note_slot(lane, queue) as usize]);
     }
 
     /// How many of a port's frames met this exception.

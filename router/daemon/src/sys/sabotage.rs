@@ -13,6 +13,9 @@ pub enum Sabotage {
     /// Zero-copy is bound whatever stands against it. Under generic XDP, igb then sends nothing.
     #[strum(serialize = "WEIR_FORCE_ZERO_COPY")]
     ForceZeroCopy,
+    /// The rehearsal for super-packets finds that what is left to the kernel is lost.
+    #[strum(serialize = "WEIR_NO_WAY_BACK")]
+    NoWayBack,
 }
 
 /// Whether the fault's environment variable is set. Never, in a release build.

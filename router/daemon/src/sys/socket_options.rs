@@ -19,6 +19,27 @@ pub fn promiscuous(index: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Returns a socket that gets the IPv4 frames that an interface receives.
+pub(crate) fn receive_ipv4(index: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    bind_packets(&socket, index, libc::ETH_P_IP as u16)?;
+    Ok(socket)
+}
+
+/// Binds a packet socket to an interface. With an `ether_type` of 0 it receives nothing.
+pub(super) fn bind_packets(socket: &Socket, index: u32, ether_type: u16) -> io::Result<()> {
+    // SAFETY: zeros make a valid address, and the kernel reads no more than its size.
+    Errno::result(unsafe {
+        let mut address: libc::sockaddr_ll = std::mem::zeroed();
+        address.sll_family = libc::AF_PACKET as u16;
+        address.sll_protocol = ether_type.to_be();
+        address.sll_ifindex = index.cast_signed();
+        let size = size_of_val(&address) as libc::socklen_t;
+        libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size)
+    })?;
+    Ok(())
+}
+
 /// Sets an option of a packet socket. It must be one whose value holds no pointer.
 pub(super) fn set_for_packets<T>(
     socket: &Socket,

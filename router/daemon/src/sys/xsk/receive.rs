@@ -6,8 +6,9 @@ use nix::sys::socket::{MsgFlags, recv};
 use xsk_rs::{FillQueue, FrameDesc, RxQueue};
 
 use crate::sys::cpu;
-use crate::sys::gate::Gate;
+use crate::sys::gate::{Gate, Keeper};
 use crate::sys::umem::{Frame, FreeFrames, RECEIVE_RING, Umem};
+use crate::sys::waiting::Note;
 
 /// The most buffers taken from a receive ring at once.
 pub const BATCH: usize = 64;
@@ -30,7 +31,8 @@ pub struct Receiver {
     share: usize,
     /// Whether the driver may have missed the latest buffers.
     untold: bool,
-    gate: Option<&'static Gate>,
+    gate: Option<Keeper>,
+    note: Option<&'static Note>,
     batch: Box<[FrameDesc; BATCH]>,
     fetched: usize,
     /// The first and the latest buffer of a jumbo frame whose end has not come yet.
@@ -47,6 +49,7 @@ impl Receiver {
             share: RECEIVE_RING,
             untold: false,
             gate: None,
+            note: None,
             batch: Box::new([FrameDesc::default(); BATCH]),
             fetched: 0,
             chain: None,
@@ -60,9 +63,32 @@ impl Receiver {
     }
 
     /// Widens `gate` with each buffer that is lent. Call it before the first refill.
-    pub(in crate::sys) fn open_gate(&mut self, gate: &'static Gate) {
-        gate.close();
-        self.gate = Some(gate);
+    pub(in crate::sys) fn open_gate(&mut self, gate: &'static Gate, chain: usize) {
+        self.gate = Some(Keeper::new(gate, self.share, chain));
+    }
+
+    pub(in crate::sys) fn answer_to(&mut self, note: &'static Note) {
+        note.wipe();
+        self.note = Some(note);
+    }
+
+    /// See [`Note::attend`].
+    #[inline]
+    pub(crate) fn attend(&self) -> bool {
+        self.note.is_none_or(Note::attend)
+    }
+
+    /// Frees every frame that waits, and has new ones come. Returns how many there were.
+    #[cold]
+    pub(crate) fn start_afresh(&mut self, umem: &Umem, free: &mut FreeFrames) -> usize {
+        let mut frames = 0;
+        // It ends, since nothing is lent meanwhile.
+        while self.fetch(umem) > 0 || self.has_fetched() {
+            frames += self.drain(umem, |frame| free.push(frame, umem));
+        }
+        self.refill(free);
+        self.note.inspect(|note| note.wipe());
+        frames
     }
 
     /// Takes a batch from the ring, for [`Receiver::drain`], and returns its number of buffers.
@@ -105,6 +131,9 @@ impl Receiver {
                 take(Frame(first));
             }
         }
+        if let Some(gate) = &mut self.gate {
+            gate.count(frames);
+        }
         frames
     }
 
@@ -117,8 +146,8 @@ impl Receiver {
             let taken = unsafe { self.fill.produce(&free.slots[free.len - count..free.len]) };
             free.len -= taken;
             self.lent += taken;
-            if let Some(gate) = self.gate {
-                gate.widen(taken);
+            if let Some(gate) = &self.gate {
+                gate.allow(self.lent);
             }
             self.untold = true;
         }

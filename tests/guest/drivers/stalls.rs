@@ -1,0 +1,37 @@
+//! Traffic goes past a stopped router on a real driver, however much came first.
+
+use nix::sys::signal::Signal;
+
+use super::defaults::assert_modes;
+use super::line::Line;
+use super::traffic::wait_for_forwarding;
+use crate::faults::stalls::{Way, goes_past, nothing_stale_follows, stop};
+use crate::support;
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
+fn a_zero_copy_ring_does_not_run_dry_under_a_stopped_router() {
+    let Some(_turn) = support::root() else { return };
+    for model in ["igb", "virtiozc"] {
+        let line = Line::new(model, "router");
+        let mut weir = line.start("");
+        wait_for_forwarding(&line, &weir);
+        assert_modes(&weir, ["native"; 2], "zero-copy");
+        let way = || Way::new(&line.sender, &line.receiver, line.ipv4()[1]);
+        let (flood, ways) = (way(), [way()]);
+        stop(&mut weir);
+        // More than a receive ring has buffers.
+        (0..5000).for_each(|_| flood.send("flood"));
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        ways[0].send("past");
+        assert_eq!(ways[0].next(), "past");
+
+        weir.signal(Signal::SIGCONT).unwrap();
+        wait_for_forwarding(&line, &weir);
+        goes_past(&mut weir, &ways);
+        weir.signal(Signal::SIGCONT).unwrap();
+        wait_for_forwarding(&line, &weir);
+        nothing_stale_follows(&ways);
+        assert_modes(&weir, ["native"; 2], "zero-copy");
+    }
+}
