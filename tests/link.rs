@@ -2,6 +2,8 @@
 
 mod ending;
 mod internet;
+mod lingering;
+mod rights;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -13,9 +15,9 @@ use std::thread;
 use serde_json::Value;
 use weir_router::lab::topology::{Namespace, Process, output};
 
+use crate::sudo::{Home, NOBODY};
 use crate::support::{self, WEIR};
 
-const NOBODY: u32 = 65534;
 /// A script that says when it runs, and then waits.
 const WAIT: &str = "echo ready $$; exec sleep 60";
 
@@ -179,9 +181,11 @@ fn the_command_is_the_callers_and_gets_its_arguments_as_they_are() {
 fn a_trace_starts_with_the_command_and_the_log_is_mahimahis() {
     let Some(_turn) = support::root() else { return };
     let caller = Namespace::new("caller").unwrap();
-    let [trace, log] = ["trace", "log"].map(|name| caller.folder().join(name));
+    let home = Home::new();
+    let [trace, log] = ["trace", "log"].map(|name| home.path(name));
     // A chance to send in every fourth millisecond.
     fs::write(&trace, "4\n8\n").unwrap();
+    home.set_mode("trace", 0o644);
     let (trace_path, log_path) = (trace.display(), log.display());
     let options = format!("--up-trace {trace_path} --up-log {log_path} --aqm droptail");
     let script = "ping -q -c 3 -l 3 -s 1472 -w 20 $WEIR_BASE";

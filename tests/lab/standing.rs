@@ -1,5 +1,6 @@
 //! `weir lab up` and `weir lab down`.
 
+use std::fs;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -91,6 +92,31 @@ fn the_printed_commands_work_and_down_touches_nothing_else() {
             "{name} is gone"
         );
     }
+}
+
+#[test]
+fn a_lab_that_was_put_up_under_ip_netns_exec_is_reached_and_removed() {
+    let Some(_turn) = support::root() else { return };
+    let outer = Namespace::new("outer").unwrap();
+    let mut up = outer.spawn(&format!("{} lab up", support::WEIR)).unwrap();
+    assert!(up.wait(PATIENCE).unwrap().success(), "{}", up.log());
+    let guide = up.log();
+    let line = guide.lines().find(|line| line.contains(" ping "));
+    let words: Vec<_> = line.expect(&guide).split_whitespace().skip(1).collect();
+    let ping = output(Command::new(words[0]).args(&words[1..]));
+
+    // The router's config is in its namespace's folder. A process that has ended has no arguments.
+    let folders = format!("/run/weir-lab/weir-{}-", up.id());
+    let routers = || {
+        let processes = fs::read_dir("/proc").unwrap().flatten();
+        let lines = processes.filter_map(|it| fs::read_to_string(it.path().join("cmdline")).ok());
+        lines.filter(|line| line.contains(&folders)).count()
+    };
+    let before = routers();
+    output(support::weir().args(["lab", "down", &up.id().to_string()])).unwrap();
+    assert_eq!([before, routers()], [1, 0]);
+    assert_eq!(namespaces_of(up.id()), [""; 0]);
+    ping.unwrap();
 }
 
 #[test]

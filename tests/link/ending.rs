@@ -103,12 +103,29 @@ fn ctrl_c_reaches_the_command_once_and_the_link_carries_on() {
 }
 
 #[test]
+fn whatever_the_command_leaves_running_ends_with_the_link() {
+    let Some(_turn) = support::root() else { return };
+    let caller = Namespace::new("caller").unwrap();
+    let mut bystander = caller.spawn("sleep 999").unwrap();
+    let script = "env -i sleep 999 & bare=$!; setsid sleep 999 & apart=$!
+                  trap '' TERM; sleep 999 & sleep 0.2; echo ready $bare $apart $!";
+    let mut link = (caller.spawn_command(&mut link(&caller, "", script))).unwrap();
+    assert!(link.wait(PATIENCE).unwrap().success());
+    wait_for_processes(&link);
+    assert!(bystander.status().is_none());
+}
+
+#[test]
 fn what_a_killed_link_leaves_is_removed_by_the_next() {
     let Some(_turn) = support::root() else { return };
     let caller = Namespace::new("caller").unwrap();
     let name = caller.name();
     let options = format!("--name {name} -- {WEIR} link --name {name}-inner");
-    let mut link = start(&caller, &options, "sleep 60 & echo ready $$ $PPID $!; wait");
+    let mut link = start(
+        &caller,
+        &options,
+        "env -i sleep 60 & echo ready $$ $PPID $!; wait",
+    );
     link.signal(Signal::SIGKILL).unwrap();
     link.wait(PATIENCE).unwrap();
     support::wait_until("the interface is gone", || !has_interface(&caller));

@@ -9,6 +9,8 @@ pub(crate) mod credentials;
 pub(crate) mod descriptors;
 mod gate;
 mod lifeline;
+#[doc(hidden)]
+pub mod netns;
 pub(crate) mod packet_socket;
 pub mod program;
 mod retry;

@@ -3,12 +3,14 @@
 
 mod claim;
 mod dumbbell;
+mod identity;
 mod namespace;
 mod process;
 mod weir;
 
 pub use claim::remove_unclaimed;
 pub use dumbbell::{Dumbbell, Host};
+pub(crate) use identity::Identity;
 pub use namespace::{Namespace, require_root};
 pub use process::{Process, output, peak_resident, poll_until};
 pub use weir::Weir;

@@ -1,24 +1,23 @@
 //! The command behind the link: who it runs as, what it is told, and how it ends.
 
 use std::env;
-use std::ffi::{CString, OsStr, OsString};
+use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
-use std::os::fd::AsFd;
-use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::PathBuf;
 use std::process::{self, Command};
 
-use anyhow::{Context, Result, bail};
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use anyhow::{Result, bail};
+use nix::poll::PollTimeout;
+use nix::sys::signal::Signal::{SIGCHLD, SIGINT};
 use nix::sys::signal::{SigSet, kill, raise};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::{Gid, Pid, Uid, User, getgrouplist};
+use nix::unistd::Pid;
+use weir_daemon::caller::Caller;
 use weir_daemon::sys::child;
 
 use super::network::{End, has_ipv6};
 use super::registry::Record;
+use super::signals::Signals;
 
 /// How the command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,81 +42,45 @@ impl Ending {
             }
         })
     }
-}
 
-/// The user who called sudo, if anyone did.
-pub struct Caller {
-    pub ids: Option<(Uid, Gid)>,
-    account: Option<User>,
-}
-
-impl Caller {
-    pub fn find() -> Result<Self> {
-        let id = |name| {
-            let text = env::var(name).ok()?;
-            let refusal = || format!("{name} = {text}: expected a number");
-            Some(text.parse::<u32>().with_context(refusal))
-        };
-        let user = id("SUDO_UID").transpose()?.map(Uid::from_raw);
-        let account = user.and_then(|user| User::from_uid(user).ok()?);
-        let group = id("SUDO_GID").transpose()?.map(Gid::from_raw);
-        let group = group.or(account.as_ref().map(|account| account.gid));
-        let ids = user.map(|user| (user, group.unwrap_or(user.as_raw().into())));
-        Ok(Self { ids, account })
-    }
-
-    fn shell(&self) -> OsString {
-        let own = self.account.as_ref().map(|user| user.shell.clone().into());
-        let mut shells = own.into_iter().chain(env::var_os("SHELL"));
-        let shell = shells.find(|shell: &OsString| !shell.is_empty());
-        shell.unwrap_or("/bin/sh".into())
-    }
-
-    fn credentials(&self) -> Option<(Uid, Gid, Vec<Gid>)> {
-        let (user, group) = self.ids?;
-        let groups = |account: &User| getgrouplist(&CString::new(&*account.name).ok()?, group).ok();
-        let groups = self.account.as_ref().and_then(groups);
-        Some((user, group, groups.unwrap_or(vec![group])))
-    }
-}
-
-/// The signals that are passed on, and SIGCHLD. They wait here while the link is set up.
-pub struct Signals(SignalFd);
-
-impl Signals {
-    pub fn block() -> Result<Self> {
-        let all = [SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
-        // If it were inherited as ignored, the kernel would discard the command's status.
-        signal_hook::flag::register(SIGCHLD as i32, Default::default())?;
-        let all = SigSet::from_iter(all);
-        all.thread_block()?;
-        let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
-        Ok(Self(SignalFd::with_flags(&all, flags)?))
-    }
-
-    /// A signal that has come, and whether the terminal sent it.
-    fn take(&self) -> Result<Option<(Signal, bool)>> {
-        let Some(info) = self.0.read_signal()? else {
-            return Ok(None);
-        };
-        let signal = Signal::try_from(info.ssi_signo.cast_signed())?;
-        let is_typed = info.ssi_code == libc::SI_KERNEL && signal != SIGHUP;
-        Ok(Some((signal, is_typed)))
-    }
-
-    fn wait(&self) -> Result<()> {
-        let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
-        match poll(&mut watched, PollTimeout::NONE) {
-            Ok(_) | Err(Errno::EINTR) => Ok(()),
-            Err(error) => Err(error.into()),
+    /// The ending that a signal asks for, if one has come while there is no command to take it.
+    pub(super) fn by_signal(signals: &Signals) -> Result<Option<Self>> {
+        while let Some((signal, is_typed)) = signals.take()? {
+            match signal {
+                SIGCHLD => {}
+                SIGINT if is_typed => return Ok(Some(Self::Interrupted)),
+                _ => return Ok(Some(Self::Status(128 + signal as i32))),
+            }
         }
+        Ok(None)
     }
+}
+
+pub struct Outcome {
+    pub ending: Ending,
+    /// Whether the link should deliver what the command has sent.
+    pub lingers: bool,
+}
+
+fn shell(caller: &Caller) -> OsString {
+    let own = caller.account().map(|user| user.shell.clone().into());
+    let mut shells = own.into_iter().chain(env::var_os("SHELL"));
+    let shell = shells.find(|shell: &OsString| !shell.is_empty());
+    shell.unwrap_or("/bin/sh".into())
 }
 
 /// `words`, or with none the caller's shell, ready to be spawned.
-pub fn prepare(words: &[OsString], caller: &Caller, link: &Record) -> Command {
-    let mut command = Command::new(words.first().cloned().unwrap_or_else(|| caller.shell()));
-    command.args(words.iter().skip(1));
+pub fn prepare(words: &[OsString], caller: &Caller, link: &Record) -> Result<Command> {
+    let program = words.first().cloned().unwrap_or_else(|| shell(caller));
+    // A link inside this one needs root too, and hands its own command to the caller.
+    let is_nested = words.get(1).is_some_and(|verb| verb == "link")
+        && caller.act(|| Ok(is_this_program(&program)))?;
+    let mut command = match is_nested {
+        // Not by the caller's path, which may lead to another program by the time that it is run.
+        true => Command::new(env::current_exe()?),
+        false => Command::new(&program),
+    };
+    command.arg0(program).args(words.iter().skip(1));
     let base = link.outermost.ipv4(End::Caller).to_string();
     command
         .env("WEIR_LINK", &link.name)
@@ -128,20 +91,19 @@ pub fn prepare(words: &[OsString], caller: &Caller, link: &Record) -> Command {
     if has_ipv6() {
         command.env("WEIR_BASE6", link.outermost.ipv6(End::Caller).to_string());
     }
-    // A link inside this one needs root too, and hands its own command to the caller.
-    if matches!(words, [program, verb, ..] if verb == "link" && is_this_program(program)) {
+    if is_nested {
         child::tie(&mut command, None);
-        return command;
+        return Ok(command);
     }
-    if let Some(account) = &caller.account {
+    if let Some(account) = caller.account() {
         command
             .env("HOME", &account.dir)
-            .env("SHELL", caller.shell());
+            .env("SHELL", shell(caller));
         command.env("USER", &account.name);
         command.env("LOGNAME", &account.name);
     }
     child::tie(&mut command, caller.credentials());
-    command
+    Ok(command)
 }
 
 fn is_this_program(program: &OsStr) -> bool {
@@ -151,8 +113,10 @@ fn is_this_program(program: &OsStr) -> bool {
             .map(|folder| folder.join(program))
             .find(|path| path.is_file()),
     };
-    let found = found.and_then(|path| path.canonicalize().ok());
-    found.is_some() && found == Path::new("/proc/self/exe").canonicalize().ok()
+    // The caller may be barred from the folder that this program is in.
+    let found = found.map(|path| path.canonicalize().unwrap_or(path));
+    let own = env::current_exe().ok();
+    found.is_some() && found == own
 }
 
 /// Runs the command to its end, in the calling thread's namespace, and passes signals on to it.
@@ -160,43 +124,45 @@ pub fn supervise(
     mut command: Command,
     signals: &Signals,
     link_has_ended: impl Fn() -> bool,
-) -> Result<Ending> {
-    // A signal that came during the set-up found no command to stop.
-    while let Some((signal, is_typed)) = signals.take()? {
-        match signal {
-            SIGCHLD => {}
-            SIGINT if is_typed => return Ok(Ending::Interrupted),
-            _ => return Ok(Ending::Status(128 + signal as i32)),
-        }
+) -> Result<Outcome> {
+    let unborn = |ending| Outcome {
+        ending,
+        lingers: false,
+    };
+    if let Some(ending) = Ending::by_signal(signals)? {
+        return Ok(unborn(ending));
     }
     let mut child = match command.spawn() {
         Ok(child) => child,
         Err(error) => {
             log::error!("cannot run {}: {error}", command.get_program().display());
             let is_missing = error.kind() == ErrorKind::NotFound;
-            return Ok(Ending::Status(if is_missing { 127 } else { 126 }));
+            return Ok(unborn(Ending::Status(if is_missing { 127 } else { 126 })));
         }
     };
-    let mut interrupted = false;
+    let mut interrupts = 0_u64;
     loop {
         if link_has_ended() {
             child.kill().and(child.wait())?;
             bail!("the link ended before the command");
         }
-        signals.wait()?;
+        signals.wait(PollTimeout::NONE)?;
         while let Some((signal, is_typed)) = signals.take()? {
-            interrupted |= is_typed && signal == SIGINT;
+            interrupts += u64::from(is_typed && signal == SIGINT);
             // The terminal signals the whole process group, so the command has had those.
             if signal != SIGCHLD && !is_typed {
                 kill(Pid::from_raw(child.id().cast_signed()), signal)?;
             }
         }
         if let Some(status) = child.try_wait()? {
-            return Ok(match status.signal() {
-                Some(libc::SIGINT) if interrupted => Ending::Interrupted,
+            let ending = match status.signal() {
+                Some(libc::SIGINT) if interrupts > 0 => Ending::Interrupted,
                 Some(signal) => Ending::Status(128 + signal),
                 None => Ending::Status(status.code().unwrap_or(1)),
-            });
+            };
+            // It has taken a second Ctrl-C to end the command, as it does if that is a link.
+            let lingers = ending != Ending::Interrupted || interrupts < 2;
+            return Ok(Outcome { ending, lingers });
         }
     }
 }

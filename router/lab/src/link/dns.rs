@@ -7,11 +7,14 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr};
 use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
 
 use super::network::{End, Network, Number};
 
@@ -19,6 +22,7 @@ const PORT: u16 = 53;
 /// Longer than a resolver waits for an answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 const LARGEST_DATAGRAM: usize = 65_535;
+const RESOLVED_SOCKET: &str = "/run/systemd/resolve/io.systemd.Resolve";
 
 /// Starts the relays, which last as long as the process.
 pub fn serve(network: &Network, number: Number) -> Result<()> {
@@ -38,6 +42,22 @@ pub fn serve(network: &Network, number: Number) -> Result<()> {
         relay().with_context(|| format!("cannot relay DNS to {server}"))?;
     }
     Ok(())
+}
+
+/// Hides systemd-resolved's socket from what this thread starts. `nss-resolve` would ask there,
+/// past the link. Without it, the C library goes on to the servers in `resolv.conf`.
+pub fn close_short_cut() {
+    if !Path::new(RESOLVED_SOCKET).exists() {
+        return;
+    }
+    let mount =
+        |source: Option<&str>, at, flags| mount(source, at, None::<&str>, flags, None::<&str>);
+    let hidden = unshare(CloneFlags::CLONE_NEWNS)
+        .and_then(|()| mount(None, "/", MsFlags::MS_REC | MsFlags::MS_SLAVE))
+        .and_then(|()| mount(Some("/dev/null"), RESOLVED_SOCKET, MsFlags::MS_BIND));
+    if let Err(error) = hidden {
+        log::warn!("names may be looked up past the link: cannot hide {RESOLVED_SOCKET}: {error}");
+    }
 }
 
 fn local_servers(conf: &str) -> Vec<IpAddr> {

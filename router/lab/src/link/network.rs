@@ -3,16 +3,18 @@
 use std::fmt::Write as _;
 use std::fs::{self, File};
 use std::io::Write;
-use std::net::{Ipv4Addr, Ipv6Addr};
-use std::os::fd::AsRawFd;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::{panic, thread};
+use std::{env, panic, thread};
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
+use nix::unistd::{Pid, gettid};
+
+use crate::topology::Identity;
 
 const THIS_NAMESPACE: &str = "/proc/thread-self/ns/net";
 /// What the name of a link's interface starts with, on the caller's side.
@@ -21,6 +23,9 @@ pub const INTERFACE_PREFIX: &str = "weir-link";
 /// other. The link then carries the command's packets alone, and the first is no slower than the rest.
 const MAC: &str = "02:77:65:69:72:00";
 const ONE_QUEUE: &str = "numrxqueues 1 numtxqueues 1";
+/// Where tools are looked for. The last is NixOS's.
+const SYSTEM_PATH: &str =
+    "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/run/current-system/sw/bin";
 const IPV6_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfd77, 0x6569, 0x7200, 0, 0, 0, 0, 0);
 
 /// Which of the machine's links this is. It decides the addresses.
@@ -64,6 +69,15 @@ impl Number {
         let address = self.ipv4(end);
         lines + &format!("address add {address}/30 dev {interface}\nlink set {interface} up\n")
     }
+
+    /// The lines for `ip` that lead the caller's packets to the command, whatever rules it has.
+    /// The table `local` comes before them all, and unlike a rule a route goes with its interface.
+    fn route_to_command(self) -> String {
+        let interface = self.interface();
+        let route = |to: IpAddr| format!("route add {to} dev {interface} table local\n");
+        let ipv6 = has_ipv6().then(|| route(self.ipv6(End::Command).into()));
+        route(self.ipv4(End::Command).into()) + &ipv6.unwrap_or_default()
+    }
 }
 
 /// A network namespace with no name. It lasts while this is held or anything runs in it.
@@ -95,9 +109,8 @@ impl Namespace {
         })
     }
 
-    fn path(&self) -> Result<String> {
-        let process = fs::canonicalize("/proc/self")?;
-        Ok(format!("{}/fd/{}", process.display(), self.0.as_raw_fd()))
+    pub fn identity(&self) -> Result<Identity> {
+        Identity::of(&self.0).context("cannot identify the namespace")
     }
 }
 
@@ -126,15 +139,24 @@ impl Network {
 
     /// Makes the interfaces. Nothing crosses until the bridge runs.
     pub fn wire(&mut self, number: Number) -> Result<()> {
-        let (outer, middle) = (number.interface(), self.middle.path()?);
+        let caller = Namespace::current()?;
+        self.is_wired = true;
+        // `ip` is given the namespace by a thread there. To a path in `/proc` it may have no right.
+        let join = || self.join_ends(number, &caller, gettid());
+        self.middle.enter(join)
+    }
+
+    /// Runs on the thread `middle`, in the bridge's namespace.
+    fn join_ends(&self, number: Number, caller: &Namespace, middle: Pid) -> Result<()> {
+        let outer = number.interface();
         let pair = |end: &str, port: &str| {
             format!(
                 "link add name {end} address {MAC} arp off {ONE_QUEUE} type veth \
                  peer name {port} {ONE_QUEUE} netns {middle}\n"
             )
         };
-        ip(&(pair(&outer, "up") + &number.raise(End::Caller, &outer)))?;
-        self.is_wired = true;
+        let lines = pair(&outer, "up") + &number.raise(End::Caller, &outer);
+        caller.enter(|| ip(&(lines + &number.route_to_command())))?;
         self.inner.enter(|| {
             // Many a `ping` has no privilege of its own. A user namespace may lack so many groups.
             let _ = sysctl("ipv4/ping_group_range", "0 2147483647");
@@ -146,12 +168,10 @@ impl Network {
             }
             ip(&lines)
         })?;
-        self.middle.enter(|| {
-            if has_ipv6() {
-                sysctl("ipv6/conf/all/disable_ipv6", "1")?;
-            }
-            ip("link set dev up up\nlink set dev down up\n")
-        })
+        if has_ipv6() {
+            sysctl("ipv6/conf/all/disable_ipv6", "1")?;
+        }
+        ip("link set dev up up\nlink set dev down up\n")
     }
 }
 
@@ -164,6 +184,11 @@ impl Drop for Network {
             log::debug!("{error:#}");
         }
     }
+}
+
+/// In the command's namespace: takes away every route across the link.
+pub fn silence() -> Result<()> {
+    ip("route flush dev eth0 table all\n")
 }
 
 pub fn has_ipv6() -> bool {
@@ -184,8 +209,10 @@ fn ip(lines: &str) -> Result<()> {
 pub fn feed(line: &str, package: &str, input: &str) -> Result<String> {
     let mut words = line.split(' ');
     let program = words.next().unwrap_or_default();
-    // A caller's PATH may lack the folders for administrators.
-    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
+    // The tool runs as root, so sudo's caller does not get to choose it.
+    let own = env::var("PATH").ok();
+    let own = own.filter(|_| env::var_os("SUDO_UID").is_none());
+    let path = format!("{}:{SYSTEM_PATH}", own.unwrap_or_default());
     let mut child = Command::new(program)
         .args(words)
         .env("PATH", path.trim_start_matches(':'))

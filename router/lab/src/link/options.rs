@@ -112,6 +112,14 @@ impl Options {
         [self.down_log.as_deref(), self.up_log.as_deref()]
     }
 
+    /// Every file that is named as a trace, even if another key overrides it.
+    pub(super) fn traces(&self) -> impl Iterator<Item = &Path> {
+        let names_a_file = |key: &str| config::names_a_file(split(key).map_or(key, |(_, it)| it));
+        let set = self.set.iter().filter(move |(key, _)| names_a_file(key));
+        let flags = self.down_trace.iter().chain(&self.up_trace);
+        (flags.chain(set.map(|(_, path)| path))).map(|path| Path::new(path.trim()))
+    }
+
     /// The bridge's config, checked, but with no socket or CPU chosen.
     pub(super) fn config(&self) -> Result<Config> {
         let mut config = Config {
@@ -174,10 +182,6 @@ impl Options {
         put("delay", rtt.map(|rtt| Nanos(rtt.0 / 2).to_string()));
         put("loss", self.loss.clone());
         put("aqm.kind", self.aqm.clone());
-        let split = |key| {
-            let (first, rest) = str::split_once(key, '.')?;
-            Some((DIRECTIONS.iter().position(|&name| name == first)?, rest))
-        };
         for (key, value) in self.set.iter().filter(|(key, _)| split(key).is_none()) {
             // With one seed, the nth packet would be lost both ways.
             let seed = value.parse::<u64>().ok().filter(|_| key.ends_with("seed"));
@@ -191,6 +195,12 @@ impl Options {
         }
         keys
     }
+}
+
+/// For a key of one direction, that direction's place and the port's key.
+fn split(key: &str) -> Option<(usize, &str)> {
+    let (first, rest) = key.split_once('.')?;
+    Some((DIRECTIONS.iter().position(|&name| name == first)?, rest))
 }
 
 /// Takes out the one key of the whole router that a link may need.

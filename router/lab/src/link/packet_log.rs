@@ -4,20 +4,19 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::fchown;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{Scope, ScopedJoinHandle};
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
 use weir_core::settings::RateTrace;
 use weir_core::units::{Nanos, Rate};
+use weir_daemon::caller::Caller;
 use weir_daemon::config::{ASSUMED_MTU, Config};
 use weir_daemon::protocol::current::TraceRecord;
 use weir_daemon::socket::Client;
-
-use super::command::Caller;
 
 /// The bytes of one chance to send.
 const CHANCE: u64 = 1504;
@@ -50,7 +49,8 @@ struct Log<W> {
 }
 
 impl<W: Write> Log<W> {
-    fn add(&mut self, record: &TraceRecord, started: Nanos) {
+    /// If `is_left_over`, the packet was still in the queue when the link ended.
+    fn add(&mut self, record: &TraceRecord, started: Nanos, is_left_over: bool) {
         let since_start = |time: Nanos| (time - started).0 / 1_000_000;
         let (time, bytes) = (Nanos(record.time_ns), record.size);
         let (arrived, left) = (
@@ -64,8 +64,10 @@ impl<W: Write> Log<W> {
             },
             _ => Event::Drop { bytes },
         };
-        let events = [(arrived, Event::Arrival { bytes }), (left, end)];
-        self.waiting.extend(events.map(Reverse));
+        self.waiting
+            .push(Reverse((arrived, Event::Arrival { bytes })));
+        self.waiting
+            .extend((!is_left_over).then_some(Reverse((left, end))));
     }
 
     /// Enters the chances up to `now`, and writes the lines that are `age` old or more.
@@ -103,27 +105,22 @@ impl<W: Write> Log<W> {
 pub struct PacketLog(Vec<Log<BufWriter<File>>>);
 
 /// The thread that writes them, until the router stops.
-pub struct Recorder<'scope>(Option<ScopedJoinHandle<'scope, Result<()>>>);
+#[derive(Default)]
+pub struct Recorder<'scope> {
+    thread: Option<ScopedJoinHandle<'scope, Result<()>>>,
+    is_ending: Arc<AtomicBool>,
+}
 
 impl PacketLog {
-    /// `paths` has a place for each port. A new file belongs to the caller.
-    pub fn create(paths: [Option<&Path>; 2], config: &Config, caller: &Caller) -> Result<Self> {
+    /// `files` has a place for each port.
+    pub fn new(files: [Option<File>; 2], config: &Config) -> Self {
         let mut logs = Vec::new();
-        for (path, port) in paths.into_iter().zip(&config.ports) {
-            let Some(path) = path else { continue };
-            let create = || match (File::create_new(path), caller.ids) {
-                (Ok(file), Some((user, group))) => {
-                    // Some file systems have no owners.
-                    let _ = fchown(&file, Some(user.as_raw()), Some(group.as_raw()));
-                    Ok(file)
-                }
-                (new, _) => new.or_else(|_| File::create(path)),
-            };
-            let refusal = || format!("--{}-log: cannot write {}", port.interface, path.display());
+        for (file, port) in files.into_iter().zip(&config.ports) {
+            let Some(file) = file else { continue };
             let settings = port.settings(ASSUMED_MTU);
             logs.push(Log {
                 port: port.interface.clone(),
-                out: BufWriter::new(create().with_context(refusal)?),
+                out: BufWriter::new(file),
                 rate: settings.rate.unwrap_or(Rate(0)),
                 trace: settings.rate_trace,
                 next: 0,
@@ -131,7 +128,7 @@ impl PacketLog {
                 waiting: BinaryHeap::new(),
             });
         }
-        Ok(Self(logs))
+        Self(logs)
     }
 
     /// Starts to record. `started` is when the link came up, by the router's clock.
@@ -140,30 +137,47 @@ impl PacketLog {
         scope: &'scope Scope<'scope, '_>,
         socket: &Path,
         started: Nanos,
+        caller: &'scope Caller,
     ) -> Result<Recorder<'scope>> {
         if self.0.is_empty() {
-            return Ok(Recorder(None));
+            return Ok(Recorder::default());
         }
         let (since, epoch) = (
             Instant::now(),
             SystemTime::UNIX_EPOCH.elapsed()?.as_millis(),
         );
-        for Log { out, port, .. } in &mut self.0 {
+        let begin = |Log { out, port, .. }: &mut Log<BufWriter<File>>| {
+            if out.get_ref().metadata()?.is_file() {
+                out.get_ref().set_len(0)?;
+            }
             writeln!(out, "# weir link ({port}link)")?;
             writeln!(out, "# init timestamp: {epoch}\n# base timestamp: 0")?;
-        }
-        let (records, mut router) = (
-            Client::connect(socket)?.records()?,
-            Client::connect(socket)?,
-        );
+            out.flush()
+        };
+        let begun = caller.act(|| Ok(self.0.iter_mut().try_for_each(begin)?));
+        begun.context("cannot write the log")?;
+        let is_ending = Arc::<AtomicBool>::default();
+        let has_ended = Arc::clone(&is_ending);
+        let (records, mut router) = (Client::connect(socket)?.records()?, Client::connect(socket)?);
         let record = move || {
-            let (mut lost, mut checked) = (0, 0);
+            let (mut lost, mut unseen, mut checked) = (0, 0_u64, 0);
             let now = || since.elapsed().as_millis() as u64;
             for record in records {
                 let record = record?;
                 lost += record.lost;
+                let is_reset = record.verdict == "reset";
                 for log in self.0.iter_mut().filter(|log| log.port == record.port) {
-                    log.add(&record, started);
+                    match record.size {
+                        // These were in the delay line, so they have their lines.
+                        0 if is_reset => {}
+                        // The kernel only counts what it drops.
+                        0 => unseen += 1,
+                        _ => log.add(
+                            &record,
+                            started,
+                            is_reset && has_ended.load(Ordering::SeqCst),
+                        ),
+                    }
                 }
                 if now() >= checked + RATE_CHECK {
                     checked = now();
@@ -173,6 +187,9 @@ impl PacketLog {
             if lost > 0 {
                 log::warn!("the logs lack {lost} packets, which came faster than they are written");
             }
+            if unseen > 0 {
+                log::warn!("the logs lack {unseen} drops, which the kernel made and only counted");
+            }
             for log in &mut self.0 {
                 log.advance(now(), 0)?;
                 log.write_until(u64::MAX)?;
@@ -180,7 +197,10 @@ impl PacketLog {
             }
             Ok(())
         };
-        Ok(Recorder(Some(scope.spawn(record))))
+        Ok(Recorder {
+            thread: Some(scope.spawn(move || caller.act(record))),
+            is_ending,
+        })
     }
 
     fn advance(&mut self, now: u64, router: &mut Client) -> io::Result<()> {
@@ -197,9 +217,11 @@ impl PacketLog {
 }
 
 impl Recorder<'_> {
-    /// Waits for the last line. The router must have stopped.
-    pub fn finish(self) -> Result<()> {
-        let outcome = self.0.map_or(Ok(Ok(())), ScopedJoinHandle::join);
+    /// Has `stop` stop the router, and waits for the last line.
+    pub fn finish(self, stop: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.is_ending.store(true, Ordering::SeqCst);
+        stop()?;
+        let outcome = self.thread.map_or(Ok(Ok(())), ScopedJoinHandle::join);
         let outcome = outcome
             .map_err(|_| anyhow!("its thread panicked"))
             .flatten();
@@ -230,7 +252,7 @@ mod tests {
             let mut record = TraceRecord::default();
             (record.time_ns, record.delay_ns) = (time_ns, delay_ns);
             (record.size, record.verdict) = (size, verdict.into());
-            log.add(&record, Nanos::from_millis(100));
+            log.add(&record, Nanos::from_millis(100), false);
         }
         log.advance(3, 0).unwrap();
         let expected = "0 + 1500\n1 # 1504\n2 + 40\n2 d 1 40\n3 # 1504\n3 - 1500 3\n";

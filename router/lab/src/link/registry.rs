@@ -4,16 +4,16 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, Uid};
+use nix::unistd::Uid;
 use serde::{Deserialize, Serialize};
 use weir_daemon::{host, text};
 
 use super::network::{End, Namespace, Network, Number};
+use crate::topology::Identity;
 
 /// Not under `/run/weir`, which systemd removes when the router's service stops.
 const FOLDER: &str = "/run/weir-link";
@@ -27,9 +27,21 @@ pub struct Record {
     pub outermost: Number,
     /// Whether the caller's namespace forwards for it.
     pub forwards: bool,
+    /// Whether it, or a link around it, has `--internet`.
+    #[serde(default)]
+    pub internet: bool,
     /// The inodes of the caller's namespace and of the command's.
     pub caller: u64,
     inner: u64,
+    /// Of the command's namespace. An older weir noted none.
+    identity: Option<Identity>,
+}
+
+impl Record {
+    /// Ends all that still runs behind the link.
+    pub fn end_processes(&self) {
+        self.identity.iter().for_each(Identity::end_processes);
+    }
 }
 
 /// Keeps other links from starting or ending until it is dropped.
@@ -103,8 +115,10 @@ impl Entry {
             number,
             outermost: outer.map_or(number, |outer| outer.outermost),
             forwards: internet || outer.is_some(),
+            internet: internet || outer.is_some_and(|outer| outer.internet),
             caller,
             inner: network.inner.inode()?,
+            identity: Some(network.inner.identity()?),
             name,
         };
         let mut file = File::create(path(&record.name, "json"))?;
@@ -162,34 +176,16 @@ fn path(name: &str, extension: &str) -> PathBuf {
     Path::new(FOLDER).join(format!("{name}.{extension}"))
 }
 
-fn entries(folder: &str) -> impl Iterator<Item = String> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().into_string().ok())
-}
-
 fn names() -> impl Iterator<Item = String> {
-    entries(FOLDER).filter_map(|file| file.strip_suffix(".json").map(str::to_owned))
+    let entries = fs::read_dir(FOLDER).into_iter().flatten().flatten();
+    let files = entries.filter_map(|entry| entry.file_name().into_string().ok());
+    files.filter_map(|file| file.strip_suffix(".json").map(str::to_owned))
 }
 
 fn remove(name: &str, record: Option<&Record>) {
-    record.into_iter().for_each(end_processes);
+    record.into_iter().for_each(Record::end_processes);
     for extension in ["sock", "json"] {
         // What cannot be removed now, the next link tries again.
         let _ = fs::remove_file(path(name, extension));
-    }
-}
-
-/// Ends what still runs behind a link that is gone. The kernel gives a dead namespace's inode to a
-/// new one, so a process must also have the link's name in its environment.
-fn end_processes(link: &Record) {
-    let mark = format!("WEIR_LINK={}", link.name);
-    for id in entries("/proc").filter_map(|name| name.parse().ok()) {
-        let namespace = fs::metadata(format!("/proc/{id}/ns/net"));
-        if namespace.is_ok_and(|namespace| namespace.ino() == link.inner)
-            && let Ok(environment) = fs::read(format!("/proc/{id}/environ"))
-            && (environment.split(|&byte| byte == 0)).any(|entry| entry == mark.as_bytes())
-        {
-            let _ = kill(Pid::from_raw(id), Signal::SIGTERM);
-        }
     }
 }

@@ -5,19 +5,17 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 
-use super::process::{output, poll_until};
+use super::identity::Identity;
+use super::process::output;
 
 const ROOT: &str = "/run/weir-lab";
+const IDENTITY: &str = "identity.json";
 
 /// Where iproute2 keeps the namespace of this name.
 pub(super) fn mount_point(name: &str) -> PathBuf {
@@ -41,6 +39,13 @@ pub(super) fn claim(name: &str) -> Result<File> {
         std::io::Result::Ok(claim)
     };
     locked().with_context(|| format!("cannot make {}", folder(name).display()))
+}
+
+/// Notes which namespace has this name. The name is a mount, which only the maker's mount namespace
+/// may show, and `ip netns exec` gives its command one of its own.
+pub(super) fn note_identity(name: &str) -> Result<()> {
+    let identity = serde_json::to_vec(&Identity::at(&mount_point(name))?)?;
+    Ok(fs::write(folder(name).join(IDENTITY), identity)?)
 }
 
 /// How the names of one process's namespaces begin.
@@ -75,8 +80,8 @@ pub fn remove_unclaimed(maker: Option<u32>) -> Result<Vec<String>> {
 
 /// Ends what runs in a namespace, and removes it and its folder.
 pub(super) fn remove(name: &str) -> Result<()> {
+    end_processes(name);
     if mount_point(name).exists() {
-        end_processes(name);
         // In a group of its own, so that a second Ctrl-C does not cut the clean-up short.
         output(
             Command::new("ip")
@@ -88,28 +93,8 @@ pub(super) fn remove(name: &str) -> Result<()> {
 }
 
 fn end_processes(name: &str) {
-    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        for process in processes_in(name) {
-            // It may have ended by itself since it was listed.
-            let _ = kill(process, signal);
-        }
-        let empty = || processes_in(name).is_empty().then_some(());
-        if poll_until(Duration::from_secs(3), empty).is_some() {
-            return;
-        }
-    }
-}
-
-fn processes_in(name: &str) -> Vec<Pid> {
-    let identity = |path: PathBuf| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-    let (Some(namespace), Ok(entries)) = (identity(mount_point(name)), fs::read_dir("/proc"))
-    else {
-        return Vec::new();
-    };
-    entries
-        .flatten()
-        .filter(|entry| identity(entry.path().join("ns/net")) == Some(namespace))
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
-        .filter(|&process| process != Pid::this())
-        .collect()
+    let noted = fs::read(folder(name).join(IDENTITY)).unwrap_or_default();
+    // An older weir noted none.
+    let identity = serde_json::from_slice(&noted).or_else(|_| Identity::at(&mount_point(name)));
+    identity.iter().for_each(Identity::end_processes);
 }

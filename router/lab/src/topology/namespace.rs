@@ -47,6 +47,7 @@ impl Namespace {
             name,
         };
         output(Command::new("ip").args(["netns", "add", &namespace.name]))?;
+        claim::note_identity(&namespace.name).context("cannot note the new namespace")?;
         namespace.ip("link set lo up")?;
         if has_ipv6() {
             // Duplicate detection would hold every new address back for a second or two.

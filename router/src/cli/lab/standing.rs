@@ -1,6 +1,8 @@
 //! `weir lab up` and `weir lab down`
 
+use std::fs;
 use std::io::{self, Write};
+use std::os::unix::process::parent_id;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -93,15 +95,22 @@ fn guide(testbed: &Testbed, setup: &Setup) -> String {
     });
     let weir = weir.as_deref().unwrap_or("weir");
     let lab = std::process::id();
+    let enter = match has_own_mounts() {
+        true => format!(
+            "nsenter --target {} --mount ip netns exec",
+            testbed.weir.id()
+        ),
+        false => "ip netns exec".into(),
+    };
     format!(
         "These namespaces are up:
 {senders}  {router}: weir, with {kind} on {port}, towards the receiver
   {receiver}: {address}
 
 Send traffic:
-  sudo ip netns exec {receiver} iperf3 --server --daemon
-  sudo ip netns exec {sender} iperf3 --client {address} --congestion cubic --parallel 8
-  sudo ip netns exec {sender} ping -c 5 {address}
+  sudo {enter} {receiver} iperf3 --server --daemon
+  sudo {enter} {sender} iperf3 --client {address} --congestion cubic --parallel 8
+  sudo {enter} {sender} ping -c 5 {address}
 
 Watch the queue, and change it:
   sudo {weir} top --socket {socket}
@@ -112,6 +121,12 @@ Remove it all:
   sudo {weir} lab down {lab}
 "
     )
+}
+
+/// As under `ip netns exec`. The namespaces' names are mounts, which the caller then does not see.
+fn has_own_mounts() -> bool {
+    let mounts = |process| fs::read_link(format!("/proc/{process}/ns/mnt")).ok();
+    mounts(parent_id()).is_some_and(|parents| Some(parents) != mounts(std::process::id()))
 }
 
 pub fn down(args: Down) -> Result<()> {
