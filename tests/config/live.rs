@@ -257,15 +257,15 @@ fn a_trace_that_is_slow_to_read_holds_up_only_later_changes() {
     let trace = rig.router.folder().join("link.csv");
     fs::write(&trace, "0,7mbit").unwrap();
     let (trace, id) = (trace.display(), rig.weir.id());
-    // strace holds whichever thread opens the file.
-    let hold = format!("strace -f -P {trace} -e inject=openat:delay_enter=600s -p {id}");
+    // strace holds whichever thread reads the file.
+    let hold = format!("strace -f -P {trace} -e inject=read:delay_enter=600s -p {id}");
     let mut tracer = rig.router.spawn(&hold).unwrap();
     support::wait_until("strace is attached", || tracer.log().contains("attached"));
 
     rig.set("wan0", "aqm.idle_hold=false");
     thread::scope(|scope| {
         let first = scope.spawn(|| rig.set("lan0", &format!("rate_trace={trace}")));
-        support::wait_until("the file is opened", || tracer.log().contains("openat("));
+        support::wait_until("the file is read", || tracer.log().contains("read("));
         scope.spawn(|| rig.set("lan0", "delay=3ms"));
         wait_for_a_step(&rig);
         assert!(!first.is_finished());

@@ -237,7 +237,12 @@ fn past_a_stated_limit() {
             .collect::<String>()
     };
     accepted(check(many(64)));
-    assert_refused(check(many(65)), &["65 ports", "64"]);
+    assert_refused(check(many(65)), &["not 65", "1 to 64 ports"]);
+    let host = |count| check(format!("mode = 'host'\n{}", many(count)));
+    accepted(host(32));
+    for count in [33, 65] {
+        assert_refused(host(count), &["host mode", "1 to 32 ports"]);
+    }
     assert_refused(check(port(&"#".repeat(1 << 20))), &["limit of 1MiB"]);
     assert_refused(
         run(&mut support::weir(), "check /dev/zero"),

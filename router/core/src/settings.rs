@@ -13,6 +13,8 @@ pub use error::SettingsError;
 pub use key::{Fallback, Key};
 pub use kind::Kind;
 pub use port::*;
+#[doc(hidden)]
+pub use rate_trace::TraceBuilder;
 pub use rate_trace::{Conditions, RateTrace, TraceError};
 pub use resolved::{Limit, Resolved};
 #[doc(hidden)]

@@ -38,26 +38,34 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
         _ => (UTF_8, 0),
     });
     let bytes = &bytes[mark..];
-    let text: String = if encoding == UTF_8 {
-        let decode_line = |line| match str::from_utf8(line) {
-            Ok(line) => line.into(),
-            Err(_) => WINDOWS_1252.decode_without_bom_handling(line).0,
-        };
-        bytes
-            .split_inclusive(|&byte| byte == b'\n')
-            .map(decode_line)
-            .collect()
+    // A trace may be long, so the text is made once, and mended where it lies.
+    let mut text = String::with_capacity(bytes.len());
+    if encoding == UTF_8 {
+        for line in bytes.split_inclusive(|&byte| byte == b'\n') {
+            match str::from_utf8(line) {
+                Ok(line) => text.push_str(line),
+                Err(_) => (line.chunks(1 << 16))
+                    .for_each(|part| text += &WINDOWS_1252.decode_without_bom_handling(part).0),
+            }
+        }
     } else {
-        encoding.decode_without_bom_handling(bytes).0.into_owned()
-    };
+        text = encoding.decode_without_bom_handling(bytes).0.into_owned();
+    }
     if text.contains('\0') {
         bail!("it is not text in UTF-8 or UTF-16; save it as UTF-8");
     }
     // Some tools add a second mark, and DOS ones end a file with Ctrl-Z.
-    let text = text
-        .trim_start_matches('\u{feff}')
-        .trim_end_matches('\u{1a}');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    text.truncate(text.trim_end_matches('\u{1a}').len());
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    let (mut bytes, mut before) = (text.into_bytes(), 0);
+    bytes.retain_mut(|byte| {
+        let is_second_half = (std::mem::replace(&mut before, *byte), *byte) == (b'\r', b'\n');
+        if *byte == b'\r' {
+            *byte = b'\n';
+        }
+        !is_second_half
+    });
+    Ok(String::from_utf8(bytes)?)
 }
 
 /// Spells out control characters, so that a name cannot move the cursor or forge a line.

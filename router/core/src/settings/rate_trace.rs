@@ -1,5 +1,8 @@
 //! A link rate that varies with time.
 
+mod series;
+
+use self::series::Series;
 use crate::units::{Nanos, Rate, Share};
 
 pub(super) const MAX_RATE: Rate = Rate::from_mbit(1_000_000);
@@ -26,14 +29,6 @@ fn refuse<T>(index: Option<usize>, cause: &'static str) -> Result<T, TraceError>
     Err(TraceError { index, cause })
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Step {
-    start: Nanos,
-    rate: Rate,
-    /// The integral of the rate up to `start`, in billionths of a bit.
-    carried: u128,
-}
-
 /// What a trace adds to a port's own `delay` and `loss`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -47,12 +42,12 @@ pub struct Conditions {
 /// A checked series of rates, counted from the moment at which a port starts to play it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RateTrace {
-    steps: Vec<Step>,
+    /// Its area is what has been carried, in billionths of a bit.
+    rates: Series,
     /// For a trace that repeats: its length, and what one round carries.
     round: Option<(Nanos, u128)>,
-    peak: Rate,
-    /// Each holds from its time until the next.
-    conditions: Vec<(Nanos, Conditions)>,
+    delays: Series,
+    losses: Series,
 }
 
 impl RateTrace {
@@ -61,89 +56,58 @@ impl RateTrace {
 
     /// Each rate holds from its time until the next, the first from the start and the last for ever.
     pub fn from_points(points: &[(Nanos, Rate)]) -> Result<Self, TraceError> {
-        let trace = Self::from_any_points(points)?;
-        if points[points.len() - 1].1 == Rate(0) {
-            return refuse(
-                Some(points.len() - 1),
-                "the last rate holds for ever and is zero; expected a last rate above zero",
-            );
-        }
-        Ok(trace)
+        TraceBuilder::of(points)?.holding()
     }
 
     /// Like [`RateTrace::from_points`], but it starts again after `length`, which is past the last time.
     pub fn repeating(points: &[(Nanos, Rate)], length: Nanos) -> Result<Self, TraceError> {
-        let mut trace = Self::from_any_points(points)?;
-        let last = Some(points.len() - 1);
-        if length <= points[points.len() - 1].0 {
-            return refuse(
-                last,
-                "the time is not before the end; expected a longer trace",
-            );
-        }
-        if trace.peak == Rate(0) {
-            return refuse(last, "every rate is zero; expected one above zero");
-        }
-        trace.round = Some((length, trace.carried_by(length)));
-        Ok(trace)
-    }
-
-    fn from_any_points(points: &[(Nanos, Rate)]) -> Result<Self, TraceError> {
-        check_times(points.iter().map(|point| point.0))?;
-        if let Some(index) = points.windows(2).position(|pair| pair[0].0 == pair[1].0) {
-            return refuse(
-                Some(index + 1),
-                "the time is the same as the one before; expected rising times",
-            );
-        }
-        if let Some(index) = points.iter().position(|point| point.1 > MAX_RATE) {
-            return refuse(
-                Some(index),
-                "the rate is too high; expected at most 1000gbit",
-            );
-        }
-        let first = (Nanos::ZERO, points[0].1);
-        Ok(Self::from_steps(
-            std::iter::once(first).chain(points[1..].iter().copied()),
-        ))
+        TraceBuilder::of(points)?.repeating(length)
     }
 
     /// Mahimahi's form: at each time the link may deliver 1500 bytes, and after the last it repeats.
     ///
     /// The opportunities at one time are spread evenly over the gap that leads up to it.
     pub fn from_opportunities(times: &[Nanos]) -> Result<Self, TraceError> {
-        check_times(times.iter().copied())?;
-        let length = times[times.len() - 1];
-        if length == Nanos::ZERO {
+        Self::from_each_opportunity(times.iter().copied())
+    }
+
+    /// The same, for times that are not all in memory.
+    #[doc(hidden)]
+    pub fn from_each_opportunity(times: impl Iterator<Item = Nanos>) -> Result<Self, TraceError> {
+        let (mut builder, mut times) = (TraceBuilder::default(), times.peekable());
+        let (mut start, mut count, mut at_zero) = (Nanos::ZERO, 0, 0);
+        while let Some(end) = times.next() {
+            builder.advance(end)?;
+            count += 1;
+            match times.peek() {
+                Some(&next) if next == end => continue,
+                _ if end == Nanos::ZERO => at_zero = count,
+                next => {
+                    // Time zero of one round is the last instant of the round before.
+                    count += if next.is_none() { at_zero } else { 0 };
+                    let rate =
+                        count * OPPORTUNITY_BITS * NANOS_PER_SECOND / u128::from((end - start).0);
+                    let rate = rate.clamp(1, MAX_RATE.0.into());
+                    builder.rates.change(start, rate as u64);
+                }
+            }
+            (start, count) = (end, 0);
+        }
+        let last = builder.last_index()?;
+        if start == Nanos::ZERO {
             return refuse(
-                Some(times.len() - 1),
+                last,
                 "the trace takes no time; expected a last time above zero",
             );
         }
-        // Time zero of one round is the last instant of the round before.
-        let at_zero = times.partition_point(|&time| time == Nanos::ZERO);
-        let mut start = Nanos::ZERO;
-        let mut trace = Self::from_steps(times[at_zero..].chunk_by(|a, b| a == b).map(|group| {
-            let end = group[0];
-            let count = group.len() + if end == length { at_zero } else { 0 };
-            let rate =
-                count as u128 * OPPORTUNITY_BITS * NANOS_PER_SECOND / u128::from((end - start).0);
-            let rate = rate.clamp(1, MAX_RATE.0.into());
-            (std::mem::replace(&mut start, end), Rate(rate as u64))
-        }));
-        trace.round = Some((length, trace.carried_by(length)));
-        Ok(trace)
+        Ok(builder.build(Some(start)))
     }
 
     /// The same with only one round, after which its mean rate holds.
     pub fn once(mut self) -> Self {
         let rate = self.mean();
-        if let Some((start, carried)) = self.round.take() {
-            self.steps.push(Step {
-                start,
-                rate,
-                carried,
-            });
+        if let Some((length, _)) = self.round.take() {
+            self.rates.push(length, rate.0);
         }
         self
     }
@@ -151,47 +115,25 @@ impl RateTrace {
     /// The same with a delay and a loss, each of which holds from its time until the next.
     pub fn with_conditions(mut self, mut conditions: Vec<(Nanos, Conditions)>) -> Self {
         conditions.sort_by_key(|&(start, _)| start);
-        let mut before = Conditions::default();
-        conditions.retain(|&(_, next)| std::mem::replace(&mut before, next) != next);
-        conditions.shrink_to_fit();
-        self.conditions = conditions;
+        (self.delays, self.losses) = Default::default();
+        for (start, Conditions { delay, loss }) in conditions {
+            self.delays.change(start, delay.0);
+            self.losses.change(start, loss.billionths());
+        }
         self
-    }
-
-    fn from_steps(rates: impl Iterator<Item = (Nanos, Rate)>) -> Self {
-        let mut steps: Vec<Step> = Vec::new();
-        let mut peak = Rate(0);
-        for (start, rate) in rates {
-            if steps.last().is_some_and(|last| last.rate == rate) {
-                continue;
-            }
-            let carried = steps.last().map_or(0, |last| last.carried_by(start));
-            peak = peak.max(rate);
-            steps.push(Step {
-                start,
-                rate,
-                carried,
-            });
-        }
-        Self {
-            steps,
-            round: None,
-            peak,
-            conditions: Vec::new(),
-        }
     }
 
     /// The highest rate.
     pub fn peak(&self) -> Rate {
-        self.peak
+        Rate(self.rates.peak)
     }
 
     /// The mean rate over the stretch that the trace describes; if that is zero, its last rate.
     pub fn mean(&self) -> Rate {
-        let last = self.steps[self.steps.len() - 1];
-        let (length, carried) = self.round.unwrap_or((last.start, last.carried));
+        let last = self.rates.last;
+        let (length, carried) = self.round.unwrap_or((last.start, last.area));
         match carried.checked_div(length.0.into()) {
-            None | Some(0) => last.rate,
+            None | Some(0) => Rate(last.value),
             Some(rate) => Rate(rate as u64),
         }
     }
@@ -199,7 +141,7 @@ impl RateTrace {
     /// The mean rate from the start until `time`; at the very start, the first rate.
     pub fn mean_until(&self, time: Nanos) -> Rate {
         let mean = self.carried_by(time).checked_div(time.0.into());
-        mean.map_or(self.steps[0].rate, |rate| Rate(rate as u64))
+        mean.map_or(self.rate_at(time), |rate| Rate(rate as u64))
     }
 
     /// Whether it starts again at its end.
@@ -215,32 +157,30 @@ impl RateTrace {
     /// The delay and the loss at `time`.
     pub fn conditions_at(&self, time: Nanos) -> Conditions {
         let (_, within) = self.split(time);
-        let begun = (self.conditions).partition_point(|&(start, _)| start <= within);
-        let latest = self.conditions[..begun].last();
-        latest
-            .map(|&(_, conditions)| conditions)
-            .unwrap_or_default()
+        Conditions {
+            delay: Nanos(self.delays.at(within).0.value),
+            loss: Share::from_billionths(self.losses.at(within).0.value),
+        }
     }
 
     /// The longest delay and the highest loss.
     pub fn worst(&self) -> Conditions {
-        let worse = |worst: Conditions, (_, next): &(_, Conditions)| Conditions {
-            delay: worst.delay.max(next.delay),
-            loss: worst.loss.max(next.loss),
-        };
-        self.conditions.iter().fold(Conditions::default(), worse)
+        Conditions {
+            delay: Nanos(self.delays.peak),
+            loss: Share::from_billionths(self.losses.peak),
+        }
     }
 
     /// The rate at `time`, and when it next changes.
     pub(crate) fn stretch_at(&self, time: Nanos) -> (Rate, Nanos) {
         let (_, within) = self.split(time);
-        let index = self.index_at(within);
-        let end = match (self.steps.get(index + 1), self.round) {
-            (Some(next), _) => time + (next.start - within),
+        let (step, next) = self.rates.at(within);
+        let end = match (next, self.round) {
+            (Some(next), _) => time + (next - within),
             (None, Some((length, _))) => time + (length - within),
             (None, None) => Nanos::MAX,
         };
-        (self.steps[index].rate, end)
+        (Rate(step.value), end)
     }
 
     /// The rate that a delay target follows from `time` until the next change.
@@ -257,8 +197,8 @@ impl RateTrace {
             None => (0, goal),
         };
         // A step of zero rate has carried as much as the one after it, so it is never the one found.
-        let step = self.steps[self.steps.partition_point(|step| step.carried <= goal) - 1];
-        let within = u128::from(step.start.0) + (goal - step.carried) / u128::from(step.rate.0);
+        let (step, _) = self.rates.find(|_, carried| carried <= goal);
+        let within = u128::from(step.start.0) + (goal - step.area) / u128::from(step.value);
         Nanos(u64::try_from(rounds_take + within).unwrap_or(u64::MAX))
     }
 
@@ -269,49 +209,127 @@ impl RateTrace {
         }
     }
 
-    fn index_at(&self, within: Nanos) -> usize {
-        self.steps.partition_point(|step| step.start <= within) - 1
-    }
-
     /// What it has carried by `time`, in billionths of a bit.
     pub(crate) fn carried_by(&self, time: Nanos) -> u128 {
         let (rounds, within) = self.split(time);
         let per_round = self.round.map_or(0, |(_, carried)| carried);
-        u128::from(rounds) * per_round + self.steps[self.index_at(within)].carried_by(within)
+        u128::from(rounds) * per_round + self.rates.at(within).0.area_by(within)
     }
 }
 
-impl Step {
-    fn carried_by(&self, time: Nanos) -> u128 {
-        self.carried + u128::from(self.rate.0) * u128::from((time - self.start).0)
-    }
+/// Makes a [`RateTrace`] point by point, so that no list of the points is needed.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct TraceBuilder {
+    rates: Series,
+    delays: Series,
+    losses: Series,
+    points: usize,
+    latest: Nanos,
 }
 
-fn check_times(times: impl ExactSizeIterator<Item = Nanos>) -> Result<(), TraceError> {
-    if times.len() == 0 {
-        return refuse(None, "the trace is empty; expected at least one point");
+impl TraceBuilder {
+    fn of(points: &[(Nanos, Rate)]) -> Result<Self, TraceError> {
+        let mut builder = Self::default();
+        for &(time, rate) in points {
+            builder.push(time, rate)?;
+        }
+        Ok(builder)
     }
-    if times.len() > RateTrace::MAX_POINTS {
-        return refuse(
-            Some(RateTrace::MAX_POINTS),
-            "the trace is too long; expected at most ten million points",
-        );
-    }
-    let mut previous = Nanos::ZERO;
-    for (index, time) in times.enumerate() {
-        if time < previous {
+
+    /// The rate from `time` on. The first holds from the start.
+    pub fn push(&mut self, time: Nanos, rate: Rate) -> Result<(), TraceError> {
+        let index = self.points;
+        if index > 0 && time == self.latest {
             return refuse(
                 Some(index),
-                "the time is earlier than the one before; expected rising times",
+                "the time is the same as the one before; expected rising times",
             );
         }
-        if time > LATEST {
+        self.advance(time)?;
+        if rate > MAX_RATE {
             return refuse(
                 Some(index),
-                "the time is over a year; expected times counted from the start of the trace",
+                "the rate is too high; expected at most 1000gbit",
             );
         }
-        previous = time;
+        match index {
+            0 => self.rates.push(Nanos::ZERO, rate.0),
+            _ => self.rates.change(time, rate.0),
+        }
+        Ok(())
     }
-    Ok(())
+
+    /// The delay from the last point on.
+    pub fn delay(&mut self, delay: Nanos) {
+        self.delays.change(self.latest, delay.0);
+    }
+
+    /// The same for the loss.
+    pub fn loss(&mut self, loss: Share) {
+        self.losses.change(self.latest, loss.billionths());
+    }
+
+    /// Whether the last rate is zero, and some other is not.
+    pub fn ends_in_an_outage(&self) -> bool {
+        self.rates.last.value == 0 && self.rates.peak > 0
+    }
+
+    /// The trace whose last rate holds for ever.
+    pub fn holding(self) -> Result<RateTrace, TraceError> {
+        let last = self.last_index()?;
+        if self.rates.last.value == 0 {
+            return refuse(
+                last,
+                "the last rate holds for ever and is zero; expected a last rate above zero",
+            );
+        }
+        Ok(self.build(None))
+    }
+
+    /// The trace that starts again after `length`.
+    pub fn repeating(self, length: Nanos) -> Result<RateTrace, TraceError> {
+        let last = self.last_index()?;
+        if length <= self.latest {
+            return refuse(
+                last,
+                "the time is not before the end; expected a longer trace",
+            );
+        }
+        if self.rates.peak == 0 {
+            return refuse(last, "every rate is zero; expected one above zero");
+        }
+        Ok(self.build(Some(length)))
+    }
+
+    fn build(self, length: Option<Nanos>) -> RateTrace {
+        RateTrace {
+            round: length.map(|length| (length, self.rates.last.area_by(length))),
+            rates: self.rates,
+            delays: self.delays,
+            losses: self.losses,
+        }
+    }
+
+    fn last_index(&self) -> Result<Option<usize>, TraceError> {
+        match self.points {
+            0 => refuse(None, "the trace is empty; expected at least one point"),
+            points => Ok(Some(points - 1)),
+        }
+    }
+
+    /// Counts a point at `time`.
+    fn advance(&mut self, time: Nanos) -> Result<(), TraceError> {
+        let cause = if self.points == RateTrace::MAX_POINTS {
+            "the trace is too long; expected at most ten million points"
+        } else if time < self.latest {
+            "the time is earlier than the one before; expected rising times"
+        } else if time > LATEST {
+            "the time is over a year; expected times counted from the start of the trace"
+        } else {
+            (self.points, self.latest) = (self.points + 1, time);
+            return Ok(());
+        };
+        refuse(Some(self.points), cause)
+    }
 }

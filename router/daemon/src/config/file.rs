@@ -86,6 +86,10 @@ fn read(
         key::set(&KEYS, &mut config, &name, &text)
             .map_err(|refusal| refuse((None, outside_port(refusal))))?;
     }
+    // Refused before any port is read, since each may name a long rate trace.
+    if ports.len() > MAX_PORTS {
+        (config.check_port_count(ports.len())).map_err(|refusal| refuse((None, refusal)))?;
+    }
     for (index, table) in ports.iter().enumerate() {
         let port = PortConfig::read(config.mode.forwarding().detours, table, folder, rights);
         config
@@ -102,11 +106,6 @@ fn port_tables(ports: Option<Value>) -> Result<Vec<Table>, Refusal> {
         || refuse("expected a table for each port, headed [[port]] with two brackets");
     match ports {
         None => Ok(Vec::new()),
-        // Refused before any port is read, since each may name a long rate trace.
-        Some(Value::Array(ports)) if ports.len() > MAX_PORTS => Err(refuse(&format!(
-            "there are {} ports; expected at most {MAX_PORTS}",
-            ports.len()
-        ))),
         Some(Value::Array(ports)) => ports
             .iter()
             .map(|port| port.as_table().cloned().ok_or_else(wrong_shape))

@@ -1,22 +1,27 @@
-//! Reads the file that `rate_trace` names: a table, a JSON list of periods, or a Mahimahi trace.
+//! Reads the file that `rate_trace` names: a table, JSON, or a Mahimahi trace.
 //!
 //! `csv` and `json` turn a file into rows of cells. `layout` finds which columns hold what, from the
-//! file's `titles` or from `trace_header`. `cells` and `times` read the columns, and `table` makes
-//! a trace of them.
+//! file's `titles` or from `trace_header`. `doubts` refuses what could be read in two ways. `cells`
+//! and `times` read the columns, and `table` makes a trace of them.
+//! No row is kept: each pass reads them from the text again.
 
 mod cells;
 mod csv;
+mod doubts;
 mod json;
 mod layout;
 mod lines;
 mod mahimahi;
+mod netem;
 mod open;
+mod remarks;
 mod stamp;
 mod table;
 #[cfg(test)]
 mod tests;
 mod times;
 mod titles;
+mod units;
 
 use std::path::{self, PathBuf};
 use std::sync::Arc;
@@ -84,6 +89,7 @@ impl RateTraceFile {
         let bytes = open::contents(opened.file)
             .with_context(|| format!("cannot read {}", path.display()))?;
         let text = text::decode(&bytes).with_context(|| format!("cannot read {}", path.display()));
+        drop(bytes);
         let parsed = parse(&text?, &options);
         let parsed = parsed.map_err(|fault| anyhow!(tell(&fault)))?;
         self.contents = Some(Contents {
@@ -139,10 +145,11 @@ fn parse(text: &str, options: &Options) -> Result<Parsed, Fault> {
             1,
             "the trace is empty; expected rows of a time and a rate, such as `0,50mbit`",
         )),
+        Some(_) if netem::is_netem_trace(text) => netem::read(text, options),
         Some(_) if json::is_json(text) => table::read(&json::table(text)?, options),
         Some((_, first)) if first.parse::<f64>().is_ok() && options.header.is_none() => {
             mahimahi::read(text, options)
         }
-        Some(_) => table::read(&csv::table(text)?, options),
+        Some(_) => table::read(&csv::table(text, options.header.as_deref())?, options),
     }
 }

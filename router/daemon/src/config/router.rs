@@ -122,14 +122,17 @@ impl Config {
             let resolved = lane.config.resolve(mtu_of(&lane.config.interface));
             resolved.map_err(|refusal| (Some(lane.port), refusal))?;
         }
-        let count = self.ports.len();
+        (self.check_port_count(self.ports.len())).map_err(|refusal| (None, refusal))
+    }
+
+    pub(super) fn check_port_count(&self, count: usize) -> Result<(), Refusal> {
         let (counts, rule) = &self.mode.forwarding().ports;
         if !counts.contains(&count) {
             let reason = format!("{rule}, not {count}");
             // Where only one number will do, the mode is the likelier mistake.
             return Err(match counts.start() == counts.end() {
-                true => (None, Refusal::new("mode", self.mode, reason)),
-                false => (None, Refusal::new("port", "", reason)),
+                true => Refusal::new("mode", self.mode, reason),
+                false => Refusal::new("port", "", reason),
             });
         }
         Ok(())

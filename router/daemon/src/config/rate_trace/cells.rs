@@ -3,11 +3,12 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
-use weir_core::units::{Rate, Share};
+use weir_core::units::{Nanos, Rate, Share};
 
 use super::lines::{Fault, Row, Table};
 use super::stamp::is_stamp;
 use super::titles::{FRACTION, Role};
+use super::units;
 
 /// How the cause starts if a number has no unit.
 pub const NO_UNIT: &str = "it has no unit";
@@ -22,8 +23,6 @@ pub struct Column {
 
 impl Column {
     pub fn new(at: usize, role: Role, unit: Option<String>) -> Self {
-        // A bare time is in seconds.
-        let unit = unit.or((role == Role::Duration).then(|| "s".into()));
         Self { at, role, unit }
     }
 
@@ -35,34 +34,37 @@ impl Column {
         Fault::at(row.line, format!("as a {}, {cause}", self.role)).quoting(self.cell(row))
     }
 
-    /// `zero` is a unit for a bare zero, which needs none.
-    fn quantity<Q: FromStr<Err: Display>>(&self, text: &str, zero: &str) -> Result<Q, String> {
-        let unit = match (text.parse::<f64>(), &self.unit) {
-            (Err(_), _) => "",
-            (Ok(_), Some(unit)) => unit,
-            (Ok(bare), None) if bare <= 0.0 => zero,
-            (Ok(_), None) => return Err(NO_UNIT.into()),
+    /// `bare` gives the unit of a number that has none, if it may do without.
+    fn quantity<Q: FromStr<Err: Display>>(
+        &self,
+        text: &str,
+        bare: impl Fn(f64) -> Option<&'static str>,
+    ) -> Result<Q, String> {
+        let text = match text.parse::<f64>() {
+            Ok(number) => units::plain(text, self.unit.as_deref().or(bare(number)).ok_or(NO_UNIT)?),
+            Err(_) => match text.find(char::is_alphabetic).map(|at| text.split_at(at)) {
+                Some((number, unit)) if unit.contains('/') => units::plain(number.trim(), unit),
+                _ => text.into(),
+            },
         };
-        format!("{text}{unit}")
-            .parse()
-            .map_err(|error: Q::Err| error.to_string())
+        text.parse().map_err(|error: Q::Err| error.to_string())
     }
 }
 
-/// A table's rows, and how their numbers are written.
-pub struct Cells<'a> {
-    pub rows: &'a [Row],
+/// How a table's numbers are written.
+pub struct Cells<'a, 't> {
+    table: &'a Table<'t>,
     mark: DecimalMark,
 }
 
-impl<'a> Cells<'a> {
+impl<'a, 't> Cells<'a, 't> {
     /// Refuses a row with more cells than `width`.
     pub fn new<'c>(
-        table: &'a Table,
+        table: &'a Table<'t>,
         width: usize,
-        columns: impl Iterator<Item = &'c Column> + Clone,
+        columns: impl Iterator<Item = &'c Column>,
     ) -> Result<Self, Fault> {
-        for row in &table.rows {
+        for row in (table.rows)() {
             if let Some(extra) = row.cells.iter().skip(width).find(|cell| !cell.is_empty()) {
                 let cause = "this is one cell more than there are columns; if a comma is a decimal mark, write a point instead";
                 return Err(Fault::at(row.line, cause).quoting(extra));
@@ -70,50 +72,64 @@ impl<'a> Cells<'a> {
         }
         let is_number = |column: &&Column| {
             let is_required = ![Role::Delay, Role::Loss].contains(&column.role);
-            is_required && !is_stamp(column.cell(&table.rows[0]))
+            is_required && !is_stamp(column.cell(&table.first))
         };
-        let columns = columns.filter(is_number);
-        let numbers =
-            (table.rows.iter()).flat_map(|row| columns.clone().map(|column| column.cell(row)));
-        Ok(Self {
-            rows: &table.rows,
-            mark: DecimalMark::of(numbers, table.delimiter),
-        })
+        let proven = DecimalMark::proven(table, &Vec::from_iter(columns.filter(is_number)));
+        let mark = proven.unwrap_or(match table.delimiter {
+            // Spreadsheets separate by semicolons where the comma is the decimal mark.
+            ';' => DecimalMark::Unknown,
+            _ => DecimalMark::Point,
+        });
+        Ok(Self { table, mark })
     }
 
-    /// `read` gets each cell, with a point for its decimal mark.
-    pub fn read_with<Q>(
-        &self,
-        column: &Column,
-        read: impl Fn(&str) -> Result<Q, String>,
-    ) -> Result<Vec<Q>, Fault> {
+    pub fn reader<'c>(&self, column: &'c Column) -> Reader<'c> {
         // A delay or a loss may be the only column with fractions.
-        let cells = self.rows.iter().map(|row| column.cell(row));
-        let mark = match column.role {
-            Role::Delay | Role::Loss => DecimalMark::proven(cells).unwrap_or(self.mark),
-            _ => self.mark,
-        };
-        let cell = |row| {
-            let text = mark.to_point(column.cell(row)).map_err(String::from);
-            (text.and_then(|text| read(&text))).map_err(|cause| column.fault(row, cause))
-        };
-        self.rows.iter().map(cell).collect()
+        let own = matches!(column.role, Role::Delay | Role::Loss)
+            .then(|| DecimalMark::proven(self.table, &[column]));
+        let mark = own.flatten().unwrap_or(self.mark);
+        Reader { column, mark }
+    }
+}
+
+/// Reads one column.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub column: &'a Column,
+    mark: DecimalMark,
+}
+
+impl Reader<'_> {
+    /// `read` gets the cell, with a point for its decimal mark.
+    pub fn read_with<Q>(
+        self,
+        row: &Row,
+        read: impl Fn(&str) -> Result<Q, String>,
+    ) -> Result<Q, Fault> {
+        let text = self.mark.to_point(self.column.cell(row));
+        let value = text.map_err(String::from).and_then(|text| read(&text));
+        value.map_err(|cause| self.column.fault(row, cause))
     }
 
-    pub fn quantities<Q: FromStr<Err: Display>>(&self, column: &Column) -> Result<Vec<Q>, Fault> {
-        self.read_with(column, |text| column.quantity(text, ""))
+    /// A bare duration is in seconds.
+    pub fn time(self, row: &Row) -> Result<Nanos, Fault> {
+        let is_duration = self.column.role == Role::Duration;
+        let bare = |number| (is_duration || number <= 0.0).then_some("s");
+        self.read_with(row, |text| self.column.quantity(text, bare))
     }
 
-    pub fn rates(&self, column: &Column) -> Result<Vec<Rate>, Fault> {
-        self.read_with(column, |text| column.quantity(text, "bit"))
+    pub fn rate(self, row: &Row) -> Result<Rate, Fault> {
+        let bare = |number| (number <= 0.0).then_some("bit");
+        self.read_with(row, |text| self.column.quantity(text, bare))
     }
 
-    pub fn shares(&self, column: &Column) -> Result<Vec<Share>, Fault> {
-        self.read_with(column, |text| match text.parse::<f64>() {
-            Ok(fraction) if column.unit.as_deref() == Some(FRACTION) => {
-                column.quantity(&format!("{:.7}%", 100.0 * fraction), "")
+    pub fn share(self, row: &Row) -> Result<Share, Fault> {
+        let bare = |number| (number <= 0.0).then_some("");
+        self.read_with(row, |text| match text.parse::<f64>() {
+            Ok(fraction) if self.column.unit.as_deref() == Some(FRACTION) => {
+                (self.column).quantity(&format!("{:.7}%", 100.0 * fraction), bare)
             }
-            _ => column.quantity(text, ""),
+            _ => self.column.quantity(text, bare),
         })
     }
 }
@@ -127,24 +143,21 @@ enum DecimalMark {
 }
 
 impl DecimalMark {
-    fn of<'a>(cells: impl Iterator<Item = &'a str> + Clone, delimiter: char) -> Self {
-        Self::proven(cells).unwrap_or(match delimiter {
-            // Spreadsheets separate by semicolons where the comma is the decimal mark.
-            ';' => Self::Unknown,
-            _ => Self::Point,
-        })
-    }
-
-    /// The mark, if some cell leaves no doubt about it.
-    fn proven<'a>(cells: impl Iterator<Item = &'a str> + Clone) -> Option<Self> {
-        let proves = |&(mark, _): &(char, Self)| {
-            (cells
-                .clone()
-                .filter(|cell| cell.matches(['.', ',']).count() == 1))
-            .any(|cell| cell.contains(mark) && !could_be_grouped(cell, mark))
-        };
-        let marks = [('.', Self::Point), (',', Self::Comma)];
-        marks.into_iter().find(proves).map(|(_, mark)| mark)
+    /// The mark, if some cell of these columns leaves no doubt about it. A point wins.
+    fn proven(table: &Table, columns: &[&Column]) -> Option<Self> {
+        let mut found = None;
+        for row in (table.rows)() {
+            let proves = |mark| {
+                (columns.iter().map(|column| column.cell(&row)))
+                    .filter(|cell| cell.matches(['.', ',']).count() == 1)
+                    .any(|cell| cell.contains(mark) && !could_be_grouped(cell, mark))
+            };
+            if proves('.') {
+                return Some(Self::Point);
+            }
+            found = found.or(proves(',').then_some(Self::Comma));
+        }
+        found
     }
 
     fn to_point(self, cell: &str) -> Result<String, &'static str> {

@@ -1,45 +1,75 @@
 //! Splits a table, as people and spreadsheets write it, into titles and rows.
 
+use std::io::{self, Read};
+use std::str::SplitInclusive;
+
 use csv::{ReaderBuilder, Trim};
 use weir_core::units::{Nanos, Rate};
 
-use super::lines::{DELIMITERS, Fault, Row, Table, is_comment};
+use super::layout::picks_all;
+use super::lines::{DELIMITERS, Fault, LONGEST_ROW, Row, Rows, Table, check_rows, is_comment};
 use super::stamp::is_stamp;
 use super::titles::Role;
+use super::units;
 
-const MAX_ROWS: usize = 1_000_000;
-
-pub fn table(text: &str) -> Result<Table, Fault> {
+/// `header` is `trace_header`.
+pub fn table<'a>(text: &'a str, header: Option<&str>) -> Result<Table<'a>, Fault> {
     let delimiter = delimiter(text);
-    let mut rows = rows(text, delimiter)?;
-    // Half a row counts, so that a typing error in the first is refused and not taken for a header.
-    let is_data = |row: &Row| {
-        let is_quantity = |cell: &String| {
-            let cell = cell.trim_start_matches('-').replace(',', ".");
-            cell.parse::<f64>().is_ok()
-                || cell.parse::<Nanos>().is_ok()
-                || cell.parse::<Rate>().is_ok()
-        };
-        row.cells.iter().any(is_quantity)
-    };
-    let start = rows.iter().position(is_data).ok_or_else(|| {
-        Fault::at(
-            rows.first().map_or(1, |row| row.line),
-            "there is no row of a time and a rate, such as `0,50mbit`",
-        )
-    })?;
-    let mut above: Vec<Row> = rows.drain(..start).collect();
+    check_rows(rows(text, delimiter))?;
+    let all = move || rows(text, delimiter).map_while(Result::ok);
+    let mut above = Vec::new();
+    let mut first = all()
+        .inspect(|row| {
+            above.drain(..above.len().saturating_sub(2));
+            above.push(row.clone());
+        })
+        .find(is_data)
+        .ok_or_else(|| {
+            Fault::at(
+                all().next().map_or(1, |row| row.line),
+                "there is no row of a time and a rate, such as `0,50mbit`",
+            )
+        })?;
+    above.pop();
+    let lines = text.split_inclusive('\n').take(first.line - 1);
+    let remarks = &text[..lines.map(str::len).sum()];
     join_row_of_units(&mut above);
-    let above = above.pop();
-    let mut titles = above.map(|row| titles(row.cells, delimiter.into(), &rows[0]));
-    join_units(&mut rows, &mut titles);
+    let nearest = (above.pop()).map(|row| titles(row.cells, delimiter.into(), &first));
     // A single cell above the data is a heading.
     let filled = |cells: &[String]| cells.iter().filter(|cell| !cell.is_empty()).count();
+    let nearest = nearest.filter(|titles| filled(titles) > 1);
+    let says_nothing = (nearest.iter().flatten()).all(|title| Role::of(title).is_none());
+    // The header may be a comment, or have a line of prose below it.
+    let further = (remarks.lines().rev().filter(|_| says_nothing))
+        .find_map(|line| header_in(line.trim_start_matches(['#', ' ']), &first))
+        .filter(|titles| header.is_none_or(|header| picks_all(header, titles)));
+    let mut titles = further.or(nearest);
+
+    let (start, unit) = (first.line, unit_column(&first, &mut titles));
+    join_unit(&mut first, unit);
+    let rows = move || -> Rows<'a> {
+        let data = all().skip_while(move |row| row.line < start);
+        Box::new(data.map(move |mut row| {
+            join_unit(&mut row, unit);
+            row
+        }))
+    };
     Ok(Table {
-        titles: titles.filter(|titles| filled(titles) > 1),
-        rows,
+        titles,
+        remarks,
+        first,
+        rows: Box::new(rows),
         delimiter: delimiter.into(),
     })
+}
+
+/// Half a row counts, so that a typing error in the first is refused and not taken for a header.
+fn is_data(row: &Row) -> bool {
+    let is_quantity = |cell: &String| {
+        let cell = cell.trim_start_matches('-').replace(',', ".");
+        cell.parse::<f64>().is_ok() || cell.parse::<Nanos>().is_ok() || cell.parse::<Rate>().is_ok()
+    };
+    row.cells.iter().any(is_quantity)
 }
 
 /// Adds a row of units, such as `(s),(Mbit/s)`, to the titles above it.
@@ -49,8 +79,9 @@ fn join_row_of_units(above: &mut Vec<Row>) {
     };
     let bare = |cell: &str| cell.trim_matches(['(', ')', '[', ']', '-']).to_owned();
     let is_unit = |unit: &str| {
-        let one = format!("1{unit}");
-        ["", "%"].contains(&unit) || one.parse::<Nanos>().is_ok() || one.parse::<Rate>().is_ok()
+        ["", "%"].contains(&unit)
+            || units::of_time(unit).is_some()
+            || units::plain("1", unit).parse::<Rate>().is_ok()
     };
     let pairs = titles.cells.iter().zip(&units.cells);
     let named: Vec<_> = pairs
@@ -68,46 +99,56 @@ fn join_row_of_units(above: &mut Vec<Row>) {
 
 /// A header that was pasted in may have another delimiter than the rows below it.
 fn titles(cells: Vec<String>, delimiter: char, first: &Row) -> Vec<String> {
-    let line = cells.join(&delimiter.to_string());
+    let is_doubtful = cells.len() != first.cells.len() || delimiter == ' ';
+    let other = is_doubtful.then(|| header_in(&cells.join(&delimiter.to_string()), first));
+    other.flatten().unwrap_or(cells)
+}
+
+/// The line as titles, if it has one for each cell, and they name a time and a rate.
+fn header_in(line: &str, first: &Row) -> Option<Vec<String>> {
     let split = |mark: char| {
-        line.split(mark)
-            .map(|title| title.trim().to_owned())
-            .collect()
+        let mut titles: Vec<String> = Vec::new();
+        let cells = line.split(mark).map(|it| it.trim().trim_matches('"'));
+        for cell in cells.filter(|cell| mark != ' ' || !cell.is_empty()) {
+            match titles.last_mut() {
+                Some(title) if mark == ' ' && cell.starts_with(['(', '[']) => *title += cell,
+                _ => titles.push(cell.to_owned()),
+            }
+        }
+        titles
     };
     let suits = |titles: &Vec<String>| {
         let has = |role| titles.iter().any(|title| Role::of(title) == Some(role));
-        titles.len() == first.cells.len() && has(Role::Time) && has(Role::Rate)
+        titles.len() == first.cells.len()
+            && (has(Role::Time) || has(Role::Duration))
+            && has(Role::Rate)
     };
-    let is_doubtful = cells.len() != first.cells.len() || delimiter == ' ';
-    let other = DELIMITERS
-        .into_iter()
-        .filter(|_| is_doubtful)
-        .map(split)
-        .find(suits);
-    other.unwrap_or(cells)
+    let marks = DELIMITERS.into_iter().filter(|_| line.len() <= LONGEST_ROW);
+    marks.map(split).find(suits)
 }
 
-/// Moves a rate's unit that has a cell of its own, as in `3.5,Mbits/sec`, to the number before it.
-fn join_units(rows: &mut [Row], titles: &mut Option<Vec<String>>) {
+/// Where a rate's unit has a cell of its own, as in `3.5,Mbits/sec`.
+fn unit_column(first: &Row, titles: &mut Option<Vec<String>>) -> Option<usize> {
     let is_unit = |cell: &str| {
         let has_bits =
             cell.len() > 2 && cell.contains(['b', 'B']) && cell.starts_with(char::is_alphabetic);
         has_bits && (format!("1{cell}").parse::<Rate>().is_ok() || cell.contains("Bytes/s"))
     };
-    let Some(at) = (1..rows[0].cells.len()).find(|&at| is_unit(&rows[0].cells[at])) else {
-        return;
-    };
+    let at = (1..first.cells.len()).find(|&at| is_unit(&first.cells[at]))?;
     match titles.as_mut().and_then(|titles| titles.get_mut(at)) {
         Some(title) if title.to_lowercase().starts_with("unit") => title.clear(),
-        Some(title) if !title.is_empty() => return,
+        Some(title) if !title.is_empty() => return None,
         _ => {}
     }
-    for row in rows {
-        if let Some([number, unit]) = row.cells.get_mut(at - 1..=at)
-            && number.ends_with(|letter: char| letter.is_ascii_digit() || letter == '.')
-        {
-            *number += &std::mem::take(unit);
-        }
+    Some(at)
+}
+
+/// Moves that unit to the number before it.
+fn join_unit(row: &mut Row, at: Option<usize>) {
+    if let Some([number, unit]) = at.and_then(|at| row.cells.get_mut(at - 1..=at))
+        && number.ends_with(|letter: char| letter.is_ascii_digit() || letter == '.')
+    {
+        *number += &std::mem::take(unit);
     }
 }
 
@@ -129,62 +170,75 @@ fn delimiter(text: &str) -> u8 {
     found.unwrap_or(',') as u8
 }
 
-/// Every row that has something in it.
-fn rows(text: &str, delimiter: u8) -> Result<Vec<Row>, Fault> {
-    // Comments go first, since a quote in one would swallow the rows below it.
-    let lines = text.lines().map(|line| {
-        if is_comment(line.trim_start()) {
-            ""
-        } else {
-            line
+/// Hands the reader one line at a time, so that it is known where a row ends.
+struct Lines<'a> {
+    lines: SplitInclusive<'a, char>,
+    rest: &'a [u8],
+    number: usize,
+    /// The bytes of the row that is being read.
+    taken: usize,
+}
+
+impl Read for Lines<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.rest.is_empty() {
+            let mut lines = self.lines.by_ref().inspect(|_| self.number += 1);
+            // A quote in a comment would swallow the rows below it.
+            let line = lines.find(|&line| line != "\n" && !is_comment(line.trim()));
+            self.rest = line.unwrap_or_default().as_bytes();
+            self.taken += self.rest.len();
         }
-    });
-    let text = lines.collect::<Vec<_>>().join("\n");
-    // The reader's own line count leaves out blank lines before a record, so count them here.
-    let mut line_ends = text
-        .match_indices('\n')
-        .map(|(at, _)| at as u64 + 1)
-        .peekable();
-    let mut line = 1;
+        match self.taken > LONGEST_ROW {
+            true => Err(io::Error::other(
+                "the row is longer than the limit of 64KiB, or a quote is not closed",
+            )),
+            false => self.rest.read(buffer),
+        }
+    }
+}
+
+/// Every row that has something in it.
+fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Result<Row, Fault>> {
     let mut reader = ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .trim(Trim::All)
         .delimiter(delimiter)
-        .from_reader(text.as_bytes());
+        .from_reader(Lines {
+            lines: text.split_inclusive('\n'),
+            rest: &[],
+            number: 0,
+            taken: 0,
+        });
     let mut record = csv::StringRecord::new();
-    let mut rows = Vec::new();
-    while reader
-        .read_record(&mut record)
-        .map_err(|error| Fault::at(line, error))?
-    {
-        while line_ends
-            .next_if(|end| *end < reader.position().byte())
-            .is_some()
-        {
-            line += 1;
-        }
-        let cells = record
-            .iter()
-            .filter(|cell| delimiter != b' ' || !cell.is_empty());
-        let mut cells: Vec<String> = cells.map(String::from).collect();
-        if delimiter == b' '
-            && cells.len() > 2
-            && is_stamp(&cells[..2].join(" "))
-            && is_stamp(&cells[1])
-        {
-            let time = cells.remove(1);
-            cells[0] += &format!(" {time}");
-        }
-        if cells.iter().any(|cell| !cell.is_empty()) {
-            rows.push(Row { line, cells });
-        }
-        if rows.len() > MAX_ROWS {
-            return Err(Fault::at(
+    let next = move || {
+        reader.get_mut().taken = 0;
+        let read = reader.read_record(&mut record);
+        let line = reader.get_ref().number;
+        let read = read.map_err(|error| Fault::at(line, error));
+        let cells = || cells(&record, delimiter);
+        (read.map(|has_row| {
+            has_row.then(|| Row {
                 line,
-                format!("there are more rows than the limit of {MAX_ROWS}"),
-            ));
-        }
+                cells: cells(),
+            })
+        }))
+        .transpose()
+    };
+    let is_empty = |row: &Row| row.cells.iter().all(String::is_empty);
+    std::iter::from_fn(next).filter(move |row| !row.as_ref().is_ok_and(is_empty))
+}
+
+fn cells(record: &csv::StringRecord, delimiter: u8) -> Vec<String> {
+    let cells = (record.iter()).filter(|cell| delimiter != b' ' || !cell.is_empty());
+    let mut cells: Vec<String> = cells.map(String::from).collect();
+    if delimiter == b' '
+        && cells.len() > 2
+        && (is_stamp(&cells[1]) || cells[1].contains(':'))
+        && is_stamp(&cells[..2].join(" "))
+    {
+        let time = cells.remove(1);
+        cells[0] += &format!(" {time}");
     }
-    Ok(rows)
+    cells
 }

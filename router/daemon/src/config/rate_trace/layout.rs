@@ -2,11 +2,13 @@
 
 use weir_core::units::{Nanos, Rate, Share};
 
-use super::cells::{Column, NO_UNIT};
-use super::lines::{Fault, Remedy, Table, likely_unit};
+use super::cells::Column;
+use super::lines::{Fault, Remedy, Table};
+use super::remarks::{self, likely_unit};
 use super::stamp::is_stamp;
 use super::times;
 use super::titles::{self, Role};
+use super::units::BYTES;
 
 /// In `trace_header`, a column that is not wanted.
 const SKIP: &str = "-";
@@ -28,7 +30,7 @@ pub struct Layout {
     /// Whether `trace_header` chose the columns.
     pub is_given: bool,
     /// The file's own, or those that `trace_header` gives in their place.
-    titles: Option<Vec<String>>,
+    pub titles: Option<Vec<String>>,
     /// Whether a `trace_header` for this file picks columns by name, and does not list them all.
     picks: bool,
 }
@@ -40,7 +42,7 @@ impl Layout {
             None => found(table)?,
         };
         let column = |role| found.iter().find(|column| column.role == role).cloned();
-        let line = table.rows[0].line;
+        let line = table.first.line;
         if let Some(twice) = (found.iter()).find(|one| column(one.role).as_ref() != Some(one)) {
             let cause = format!("trace_header names two columns for the {}", twice.role);
             return Err(or_header(Fault::at(line, cause), table));
@@ -89,56 +91,59 @@ impl Layout {
         columns.into_iter().flatten()
     }
 
-    /// If the rates lack a unit, adds the `trace_header` that gives them the likeliest.
-    pub fn with_unit_remedy(&self, fault: Fault, table: &Table) -> Fault {
-        let unit = likely_unit(numbers(table, self.rate.at));
-        match self.titles {
-            None if fault.cause.contains(NO_UNIT) => or_header(fault, table),
-            _ => self.with_unit(&self.rate, unit, fault),
-        }
-    }
-
-    /// The same for a delay or a loss.
-    pub fn with_unit_for(&self, column: &Column, fault: Fault) -> Fault {
-        let unit = if column.role == Role::Loss { "%" } else { "ms" };
-        self.with_unit(column, unit, fault)
-    }
-
-    fn with_unit(&self, lacking: &Column, unit: &str, fault: Fault) -> Fault {
-        let Some(titles) = self
-            .titles
-            .as_ref()
-            .filter(|_| fault.cause.contains(NO_UNIT))
-        else {
-            return fault;
-        };
+    /// A `trace_header` for the same columns, in which `changed` has another entry.
+    pub fn header_with(&self, changed: &Column, unit: &str, when: String) -> Remedy {
         let entry = |column: &Column| {
-            let title = titles.get(column.at).map_or("", String::as_str);
-            match (column == lacking, &column.unit) {
+            let title = self
+                .titles
+                .as_ref()
+                .and_then(|titles| titles.get(column.at));
+            let title = title.cloned().unwrap_or_else(|| column.role.to_string());
+            match (column == changed, &column.unit) {
                 (true, _) => format!("{title} ({unit})"),
-                (false, Some(own)) if column.role.unit_in(title).as_ref() != Some(own) => {
+                (false, Some(own)) if column.role.unit_in(&title).as_ref() != Some(own) => {
                     format!("{title} ({own})")
                 }
-                (false, _) => title.to_owned(),
+                (false, _) => title,
             }
-        };
-        let listed = |at| {
-            self.columns()
-                .find(|column| column.at == at)
-                .map_or(SKIP.into(), entry)
         };
         let entries: Vec<String> = match self.picks {
             true => self.columns().map(entry).collect(),
-            false => (0..titles.len()).map(listed).collect(),
+            false => self.in_order(entry),
         };
-        let when = format!("if the {} is in {unit}", lacking.role);
-        fault.with(Remedy::header(when, &entries, self.picks))
+        Remedy::header(when, &entries, self.picks)
     }
+
+    /// The entries of a `trace_header` that lists every column.
+    pub fn in_order(&self, entry: impl Fn(&Column) -> String) -> Vec<String> {
+        let used = self.columns().map(|column| column.at + 1).max();
+        let width = (self.titles.as_ref().map(Vec::len)).or(used).unwrap_or(0);
+        let listed = |at| self.columns().find(|column| column.at == at);
+        Vec::from_iter((0..width).map(|at| listed(at).map_or(SKIP.into(), &entry)))
+    }
+}
+
+/// The form of the Norwegian HSDPA and Ghent 4G logs: a Unix time, a clock in milliseconds, a
+/// place, and then the bytes that came and the milliseconds since the row before.
+fn is_log_of_bytes(table: &Table) -> bool {
+    let steps = table.numbers(1).zip(table.numbers(1).skip(1));
+    let mut steps = steps.zip(table.numbers(5).skip(1)).take(8).peekable();
+    table.titles.is_none()
+        && filled(&table.first.cells).len() == 6
+        && times::unix_unit(&table.first.cells[0]).is_some()
+        && steps.peek().is_some()
+        && steps.all(|((before, now), took)| (now - before - took).abs() <= 1.0)
 }
 
 /// The columns that the file's own titles name, or else that its first row suggests.
 fn found(table: &Table) -> Result<Vec<Column>, Fault> {
-    let first = &table.rows[0];
+    if is_log_of_bytes(table) {
+        let columns = [(4, Role::Rate, BYTES), (5, Role::Duration, "ms")];
+        return Ok(
+            (columns.map(|(at, role, unit)| Column::new(at, role, Some(unit.into())))).into(),
+        );
+    }
+    let first = &table.first;
     let columns = filled(table.titles.as_ref().unwrap_or(&first.cells));
     let title = |at: usize| table.titles.as_ref().map_or("", |titles| &titles[at]);
     let cell = |at: usize| first.cells.get(at).map_or("", String::as_str);
@@ -167,7 +172,10 @@ fn found(table: &Table) -> Result<Vec<Column>, Fault> {
         (_, _, &[rates]) => {
             let cause = "expected two cells, a time and a rate; or, for a Mahimahi trace, \
                          only whole milliseconds on this line and on every line above it";
-            return Err(Fault::at(first.line, cause).or_one_rate_a_second(numbers(table, rates)));
+            let unit = Role::Rate.unit_in(table.remarks.lines().last().unwrap_or_default());
+            let unit = unit.filter(|unit| super::units::plain("1", unit).parse::<Rate>().is_ok());
+            let unit = unit.unwrap_or_else(|| likely_unit(table.remarks, table.numbers(rates)));
+            return Err(Fault::at(first.line, cause).or_one_rate_a_second(&unit));
         }
         (_, _, &[time, rate, ref rest @ ..])
             if table.titles.is_none() && rest.iter().all(|&at| by_unit(at).is_some()) =>
@@ -192,9 +200,15 @@ fn found(table: &Table) -> Result<Vec<Column>, Fault> {
     Ok(roles.into_iter().map(column).collect())
 }
 
+/// Whether `trace_header` names none but these titles.
+pub fn picks_all(header: &str, titles: &[String]) -> bool {
+    let is_title = |entry: &str| titles.iter().any(|it| titles::pick(entry, it).is_some());
+    (entries(header).iter()).all(|entry| ["", SKIP].contains(&entry.as_str()) || is_title(entry))
+}
+
 /// The columns that `trace_header` picks by their titles, or lists in their order.
 fn given(table: &Table, header: &str) -> Result<Vec<Column>, Fault> {
-    let (entries, first) = (entries(header), &table.rows[0]);
+    let (entries, first) = (entries(header), &table.first);
     let titles = table.titles.as_deref().unwrap_or_default();
     let wanted =
         || (entries.iter().enumerate()).filter(|(_, entry)| !["", SKIP].contains(&entry.as_str()));
@@ -206,7 +220,7 @@ fn given(table: &Table, header: &str) -> Result<Vec<Column>, Fault> {
             .min_by_key(|(_, unit)| unit.map_or(0, str::len))
             .map(|(at, unit)| (at, unit.map(String::from)))
     };
-    let picks_all = wanted().all(|(_, entry)| pick(entry).is_some());
+    let picks_all = picks_all(header, titles);
     // Titles that are all replaced leave no doubt. Nor does a list that agrees with them.
     let is_in_order = entries.len() == titles.len()
         && wanted().all(|(place, entry)| pick(entry).is_none_or(|(at, _)| at == place));
@@ -265,8 +279,8 @@ fn given(table: &Table, header: &str) -> Result<Vec<Column>, Fault> {
 }
 
 /// Adds the `trace_header` that is likeliest to suit the file.
-fn or_header(fault: Fault, table: &Table) -> Fault {
-    let first = &table.rows[0].cells;
+pub fn or_header(fault: Fault, table: &Table) -> Fault {
+    let first = &table.first.cells;
     let titles = table.titles.as_deref().unwrap_or_default();
     let is_value = |at: &usize| {
         let cell = first[*at].replace(',', ".");
@@ -278,7 +292,9 @@ fn or_header(fault: Fault, table: &Table) -> Fault {
     let time = (named(Role::Time).or(named(Role::Duration)))
         .or_else(|| columns().find(|&at| is_stamp(&first[at])))
         .or_else(|| columns().find(is_value));
-    let rate = named(Role::Rate).or_else(|| columns().find(|at| Some(*at) != time && is_value(at)));
+    let values = || columns().filter(|at| Some(*at) != time && is_value(at));
+    let moving = || values().take(64).find(|&at| !is_steady(table, at));
+    let rate = named(Role::Rate).or_else(moving).or(values().next());
     let (Some(time), Some(rate)) = (time, rate) else {
         return match filled(first).len() {
             1 => fault.with(Remedy::new(
@@ -288,13 +304,14 @@ fn or_header(fault: Fault, table: &Table) -> Fault {
             _ => fault,
         };
     };
-    let unit = likely_unit(numbers(table, rate));
+    let unit = likely_unit(table.remarks, table.numbers(rate));
+    let time_unit = times::unix_unit(&first[time]).or(remarks::time_unit(table.remarks));
     let (entries, when) = if titles.is_empty() {
         let entry = |at: usize| match at {
             _ if at == rate => format!("rate_{unit}"),
             _ if at != time => SKIP.into(),
             _ if is_stamp(&first[at]) => "time".into(),
-            _ => format!("time_{}", times::unix_unit(&first[at]).unwrap_or("s")),
+            _ => format!("time_{}", time_unit.unwrap_or("s")),
         };
         let entries: Vec<String> = (0..first.len()).map(entry).collect();
         (entries, "if these are its columns and their units".into())
@@ -324,7 +341,10 @@ fn filled(cells: &[String]) -> Vec<usize> {
         .collect()
 }
 
-fn numbers(table: &Table, at: usize) -> impl Iterator<Item = f64> {
-    let cells = table.rows.iter().filter_map(move |row| row.cells.get(at));
-    cells.filter_map(|cell| cell.replace(',', ".").parse().ok())
+/// Whether a column is a clock or a place, and no rate: it only rises, or hardly moves.
+fn is_steady(table: &Table, at: usize) -> bool {
+    let numbers = Vec::from_iter(table.numbers(at).take(64));
+    let hardly_moves = |it: &f64| (it - numbers[0]).abs() < numbers[0].abs() / 100.0;
+    numbers.len() > 2 && numbers.iter().all(hardly_moves)
+        || numbers.len() > 4 && numbers.is_sorted_by(|one, next| one < next)
 }

@@ -2,13 +2,17 @@
 
 use std::fmt::Display;
 
-use weir_core::settings::RateTrace;
+use weir_core::settings::{RateTrace, TraceBuilder};
 use weir_core::units::Nanos;
 
 use crate::text;
 
 /// The likeliest first, where a row has several.
 pub const DELIMITERS: [char; 5] = [';', '\t', '|', ',', ' '];
+
+pub const MAX_ROWS: usize = 1_000_000;
+/// In bytes.
+pub const LONGEST_ROW: usize = 64 << 10;
 
 /// The keys that say how to read a file.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,16 +30,64 @@ pub struct Parsed {
     pub warnings: Vec<Fault>,
 }
 
+/// Ends a trace whose last row is on `line`.
+pub fn finish(
+    trace: TraceBuilder,
+    length: Nanos,
+    repeats: bool,
+    line: usize,
+) -> Result<Parsed, Fault> {
+    let should_repeat = !repeats && trace.ends_in_an_outage();
+    let rates = match repeats {
+        true => trace.repeating(length),
+        false => trace.holding(),
+    };
+    let remedy = || Remedy::new("to play it round and round", "trace_repeat = true");
+    Ok(Parsed {
+        rates: rates.map_err(|error| match should_repeat {
+            true => Fault::at(line, error).with(remedy()),
+            false => Fault::at(line, error),
+        })?,
+        length,
+        warnings: Vec::new(),
+    })
+}
+
+#[derive(Clone)]
 pub struct Row {
     pub line: usize,
     pub cells: Vec<String>,
 }
 
-pub struct Table {
+pub type Rows<'a> = Box<dyn Iterator<Item = Row> + 'a>;
+
+pub struct Table<'a> {
     pub titles: Option<Vec<String>>,
-    /// At least one.
-    pub rows: Vec<Row>,
+    /// All that stands above the first row.
+    pub remarks: &'a str,
+    pub first: Row,
+    /// Every row, from the first.
+    pub rows: Box<dyn Fn() -> Rows<'a> + 'a>,
     pub delimiter: char,
+}
+
+impl Table<'_> {
+    /// Those cells of a column that are bare numbers.
+    pub fn numbers(&self, at: usize) -> impl Iterator<Item = f64> {
+        (self.rows)().filter_map(move |row| row.cells.get(at)?.replace(',', ".").parse().ok())
+    }
+}
+
+/// Reads every row once, so that later passes meet no fault.
+pub fn check_rows(rows: impl Iterator<Item = Result<Row, Fault>>) -> Result<(), Fault> {
+    for (count, row) in rows.enumerate() {
+        let line = row?.line;
+        if count == MAX_ROWS {
+            let cause = format!("there are more rows than the limit of {MAX_ROWS}");
+            return Err(Fault::at(line, cause));
+        }
+    }
+    Ok(())
 }
 
 /// A key that would have the file read as it is.
@@ -63,15 +115,6 @@ impl Remedy {
             setting: format!("trace_header = {header}"),
             quotes_the_file,
         }
-    }
-}
-
-/// The unit that puts the highest of these rates between 1 Mbit/s and 1 Gbit/s, or nearest to that.
-pub fn likely_unit(rates: impl IntoIterator<Item = f64>) -> &'static str {
-    match rates.into_iter().fold(0.0, f64::max) {
-        ..1e3 => "mbit",
-        ..1e6 => "kbit",
-        _ => "bit",
     }
 }
 
@@ -109,8 +152,7 @@ impl Fault {
     }
 
     /// For a single column of bare numbers.
-    pub fn or_one_rate_a_second(self, rates: impl IntoIterator<Item = f64>) -> Self {
-        let unit = likely_unit(rates);
+    pub fn or_one_rate_a_second(self, unit: &str) -> Self {
         let when = format!("if each line is a second's rate in {unit}");
         self.with(Remedy::header(when, &[format!("rate_{unit}")], false))
     }

@@ -13,6 +13,7 @@ pub fn is_stamp(cell: &str) -> bool {
 pub struct Stamp {
     /// As written: the year is first or last.
     pub date: Option<[u16; 3]>,
+    pub has_seconds: bool,
     /// Since midnight in UTC.
     time: i128,
 }
@@ -32,16 +33,20 @@ impl Stamp {
                 (Some(date), parts.next()?.trim_start())
             }
         };
-        let mut parts = rest.splitn(3, [':', '.', '-']);
-        let mut below = |most: u8| {
-            parts
-                .next()?
-                .parse()
-                .ok()
-                .filter(|&number: &u8| number < most)
+        let (hour, rest) = rest.split_at(rest.find([':', '.', '-'])?);
+        let (mark, rest) = rest.split_at(1);
+        let (minute, rest) = rest.split_at(rest.find(is_mark).unwrap_or(rest.len()));
+        let below = |most, text: &str| text.parse().ok().filter(|&number: &u8| number < most);
+        let (mut hour, minute) = (below(24, hour)?, below(60, minute)?);
+        // Without a date, `14:00` could be minutes and seconds.
+        let has_seconds = rest.starts_with(mark);
+        let rest = match has_seconds {
+            true => rest[1..].to_owned(),
+            false if date.is_some() && mark == ":" && !rest.starts_with(['.', ',']) => {
+                format!("0{rest}")
+            }
+            false => return None,
         };
-        let (mut hour, minute) = (below(24)?, below(60)?);
-        let rest = parts.next()?;
         let zone = rest.find(|letter| is_mark(letter) && !".,".contains(letter));
         let (second, zone) = rest.split_at(zone.unwrap_or(rest.len()));
         let second: f64 = second.replace(',', ".").parse().ok()?;
@@ -59,6 +64,7 @@ impl Stamp {
         let minutes = i128::from(hour) * 60 + i128::from(minute) - minutes_east;
         (second < 61.0).then(|| Self {
             date,
+            has_seconds,
             time: minutes * 60 * SECOND + (second * 1e9).round() as i128,
         })
     }

@@ -1,149 +1,153 @@
 //! Makes a trace of a table's rows.
 
-use weir_core::settings::{Conditions, RateTrace};
-use weir_core::units::{Nanos, Rate};
+use weir_core::settings::TraceBuilder;
+use weir_core::units::{Nanos, Rate, Share};
 
-use super::cells::{Cells, Column};
+use super::cells::{Cells, Column, Reader};
+use super::doubts;
 use super::layout::{Layout, Timing};
-use super::lines::{Fault, Options, Parsed, Remedy, Row, Table};
-use super::times;
+use super::lines::{Fault, Options, Parsed, Row, Table, finish};
+use super::times::Times;
+use super::units;
 
 const LONGEST_DELAY: Nanos = Nanos::from_secs(60);
+const SECOND: Nanos = Nanos::from_secs(1);
+
+/// The rows that share a time. They become one, with their mean rate.
+struct Point {
+    start: Nanos,
+    rates: u128,
+    rows: u128,
+    /// The last of them.
+    row: Row,
+    rate: Rate,
+}
 
 pub fn read(table: &Table, options: &Options) -> Result<Parsed, Fault> {
     let layout = Layout::new(table, options.header.as_deref())?;
     let cells = Cells::new(table, layout.width, layout.columns())?;
-    let Schedule {
-        starts,
-        end,
-        merges,
-    } = Schedule::new(&cells, &layout.timing)?;
-    let rates = cells.rates(&layout.rate);
-    let rates = rates.map_err(|fault| layout.with_unit_remedy(fault, table))?;
-
-    let mut warnings = Vec::new();
-    let delays = optional(&layout.delay, &layout, &mut warnings, |column| {
-        let delays: Vec<Nanos> = cells.quantities(column)?;
-        match delays.iter().position(|&delay| delay > LONGEST_DELAY) {
-            Some(at) => Err(column.fault(&table.rows[at], "it is too long; expected at most 60s")),
-            None => Ok(delays),
-        }
-    })?;
-    let losses = optional(&layout.loss, &layout, &mut warnings, |column| {
-        cells.shares(column)
-    })?;
-
-    // Rows that share a time become one, with their mean rate.
-    let indices: Vec<usize> = (0..starts.len()).collect();
-    let is_same = |&one: &usize, &other: &usize| {
-        starts[one] == starts[other] && (merges || rates[one] == rates[other])
+    doubts::check(&layout, table)?;
+    let mut warnings = Vec::from_iter(doubts::left_out(&layout, table));
+    let mut optional = |column, read: fn(Reader, &Row) -> Result<(), Fault>| {
+        optional(column, &cells, (&layout, table), read, &mut warnings)
     };
-    let (mut points, mut conditions, mut rows) = (Vec::new(), Vec::new(), Vec::<&Row>::new());
-    for group in indices.chunk_by(is_same) {
-        let last = group[group.len() - 1];
-        let sum: u128 = group.iter().map(|&at| u128::from(rates[at].0)).sum();
-        points.push((starts[last], Rate((sum / group.len() as u128) as u64)));
-        let mut line = Conditions::default();
-        line.delay = delays.get(last).copied().unwrap_or_default();
-        line.loss = losses.get(last).copied().unwrap_or_default();
-        conditions.push((starts[last], line));
-        rows.push(&table.rows[last]);
+    let delays = optional(&layout.delay, |reader, row| delay(reader, row).map(drop))?;
+    let losses = optional(&layout.loss, |reader, row| reader.share(row).map(drop))?;
+
+    let (mut trace, mut starts) = (TraceBuilder::default(), [None; 2]);
+    let mut add = |point: Point| {
+        let pushed = trace.push(point.start, Rate((point.rates / point.rows) as u64));
+        pushed.map_err(|error| Fault::at(point.row.line, error))?;
+        trace.delay(delays.map_or(Ok(Nanos::ZERO), |it| delay(it, &point.row))?);
+        trace.loss(losses.map_or(Ok(Share::NONE), |it| it.share(&point.row))?);
+        starts = [starts[1], Some(point.start)];
+        Ok::<_, Fault>(())
+    };
+    let mut schedule = Schedule::new(table, &cells, &layout.timing)?;
+    let (rates, mut open) = (cells.reader(&layout.rate), None::<Point>);
+    let is_amount = layout.rate.unit.as_deref().is_some_and(units::is_amount);
+    for row in (table.rows)() {
+        let (start, lasts) = schedule.next(&row)?;
+        let rate = rates.rate(&row);
+        let mut rate = rate.map_err(|fault| doubts::with_unit_remedy(fault, &layout, table))?;
+        if let Some(lasts) = lasts.filter(|_| is_amount) {
+            rate = Rate((rate.0 as f64 / lasts.as_secs_f64()).round() as u64);
+        }
+        let is_same = |it: &mut Point| it.start == start && (schedule.merges() || it.rate == rate);
+        let (rates, rows) = open
+            .take_if(is_same)
+            .map_or((0, 0), |it| (it.rates, it.rows));
+        let point = Point {
+            start,
+            rates: rates + u128::from(rate.0),
+            rows: rows + 1,
+            row,
+            rate,
+        };
+        open.replace(point).map_or(Ok(()), &mut add)?;
     }
+    let line = open.as_ref().map_or(1, |point| point.row.line);
+    open.map_or(Ok(()), &mut add)?;
 
-    let (last, last_rate) = points[points.len() - 1];
     let repeats = options.repeat == Some(true);
-    let length = end.unwrap_or(match points[..] {
-        // The last row lasts as long as the one before it.
-        [.., (before, _), _] if repeats => last + (last - before),
-        _ if repeats => Nanos::from_secs(1),
-        _ => last,
-    });
-    let trace = match repeats {
-        true => RateTrace::repeating(&points, length),
-        false => RateTrace::from_points(&points),
-    };
-    let trace = trace.map_err(|error| {
-        let at = error.index.unwrap_or(0);
-        let fault = Fault::at(rows[at].line, error);
-        if last_rate == Rate(0)
-            && !repeats
-            && RateTrace::repeating(&points, last + Nanos(1)).is_ok()
-        {
-            return fault.with(Remedy::new(
-                "to play it round and round",
-                "trace_repeat = true",
-            ));
+    let length = match (schedule, starts) {
+        (Schedule::Times(times), _) if times.were_rounded() => {
+            let cause = "rows share a time whose last digits are gone, as when a spreadsheet rounds \
+                         it; save the file again with the times written out in full";
+            return Err(Fault::at(table.first.line, cause));
         }
-        fault
-    })?;
-    Ok(Parsed {
-        rates: trace.with_conditions(conditions),
-        length,
-        warnings,
-    })
+        (Schedule::Lengths(_, end), _) => end,
+        // The last row lasts as long as the one before it.
+        (_, [Some(before), Some(last)]) if repeats => last + (last - before),
+        _ if repeats => SECOND,
+        (_, [_, last]) => last.unwrap_or_default(),
+    };
+    let parsed = finish(trace, length, repeats, line)?;
+    Ok(Parsed { warnings, ..parsed })
 }
 
-/// The delays or the losses, or nothing. A log may have such a column only as a remark, so one that
-/// was not asked for and cannot be read gives a warning.
-fn optional<Q>(
-    column: &Option<Column>,
-    layout: &Layout,
+fn delay(reader: Reader, row: &Row) -> Result<Nanos, Fault> {
+    let delay = Some(reader.time(row)?).filter(|&delay| delay <= LONGEST_DELAY);
+    delay.ok_or_else(|| (reader.column).fault(row, "it is too long; expected at most 60s"))
+}
+
+/// The delays or the losses, if they can be read. A log may have such a column only as a remark, so
+/// one that was not asked for and cannot be read gives a warning.
+fn optional<'a>(
+    column: &'a Option<Column>,
+    cells: &Cells,
+    (layout, table): (&Layout, &Table),
+    read: fn(Reader, &Row) -> Result<(), Fault>,
     warnings: &mut Vec<Fault>,
-    read: impl Fn(&Column) -> Result<Vec<Q>, Fault>,
-) -> Result<Vec<Q>, Fault> {
+) -> Result<Option<Reader<'a>>, Fault> {
     let Some(column) = column else {
-        return Ok(Vec::new());
+        return Ok(None);
     };
-    read(column).or_else(|mut fault| {
-        fault = layout.with_unit_for(column, fault);
-        if layout.is_given {
-            return Err(fault);
-        }
-        fault.cause = format!("the {} is not played: {}", column.role, fault.cause);
-        warnings.push(fault);
-        Ok(Vec::new())
-    })
+    let reader = cells.reader(column);
+    let Err(fault) = (table.rows)().try_for_each(|row| read(reader, &row)) else {
+        return Ok(Some(reader));
+    };
+    let mut fault = doubts::with_unit_for(column, fault, layout);
+    if layout.is_given {
+        return Err(fault);
+    }
+    fault.cause = format!("the {} is not played: {}", column.role, fault.cause);
+    warnings.push(fault);
+    Ok(None)
 }
 
 /// When each row starts.
-struct Schedule {
-    starts: Vec<Nanos>,
-    /// When the last row ends, if the file says.
-    end: Option<Nanos>,
-    /// Whether rows with different rates may share a time.
-    merges: bool,
+enum Schedule<'a> {
+    Times(Times<'a>),
+    /// With where the rows so far end. Without a column, each lasts a second.
+    Lengths(Option<Reader<'a>>, Nanos),
 }
 
-impl Schedule {
-    fn new(cells: &Cells, timing: &Timing) -> Result<Self, Fault> {
-        let durations = match timing {
-            Timing::Times(column) => {
-                let times = times::read(cells, column)?;
-                return Ok(Self {
-                    starts: times.since_first,
-                    end: None,
-                    merges: times.stamped,
-                });
-            }
-            Timing::Durations(column) => {
-                let durations: Vec<Nanos> = cells.quantities(column)?;
-                if let Some(at) = durations.iter().position(|&time| time == Nanos::ZERO) {
-                    return Err(column.fault(&cells.rows[at], "expected a time above zero"));
-                }
-                durations
-            }
-            Timing::EverySecond => vec![Nanos::from_secs(1); cells.rows.len()],
-        };
-        let mut end = Nanos::ZERO;
-        let start = |duration| {
-            let start = end;
-            end += duration;
-            start
-        };
-        Ok(Self {
-            starts: durations.into_iter().map(start).collect(),
-            end: Some(end),
-            merges: false,
+impl<'a> Schedule<'a> {
+    fn new(table: &Table, cells: &Cells, timing: &'a Timing) -> Result<Self, Fault> {
+        Ok(match timing {
+            Timing::Times(column) => Self::Times(Times::new(table, cells.reader(column))?),
+            Timing::Durations(column) => Self::Lengths(Some(cells.reader(column)), Nanos::ZERO),
+            Timing::EverySecond => Self::Lengths(None, Nanos::ZERO),
         })
+    }
+
+    /// A row's start, and its length if the file says.
+    fn next(&mut self, row: &Row) -> Result<(Nanos, Option<Nanos>), Fault> {
+        match self {
+            Self::Times(times) => Ok((times.next(row)?, None)),
+            Self::Lengths(reader, end) => {
+                let lasts = reader.map_or(Ok(SECOND), |reader| reader.time(row))?;
+                if let Some(reader) = reader.filter(|_| lasts == Nanos::ZERO) {
+                    return Err(reader.column.fault(row, "expected a time above zero"));
+                }
+                Ok((std::mem::replace(end, *end + lasts), Some(lasts)))
+            }
+        }
+    }
+
+    /// Whether rows with different rates may share a time.
+    fn merges(&self) -> bool {
+        matches!(self, Self::Times(times) if times.are_stamped())
     }
 }

@@ -7,6 +7,7 @@ use weir_core::units::Rate;
 
 use super::*;
 
+mod misleading;
 mod published;
 mod remedies;
 
@@ -85,7 +86,6 @@ fn a_fault_has_its_line_and_cause() {
         ("time,rate\n0,10\n", 2, "no unit"),
         ("time,rate (MB/s)\n0,10\n", 2, "capital B"),
         ("time (fortnights),rate\n0,1M\n", 2, "unknown"),
-        ("time_hours,rate\n0,1M\n", 2, "unknown"),
         ("0,1M\n1,1,5M\n", 2, "decimal mark"),
         ("0;1M\n1;1,500M\n", 2, "thousands"),
         ("0;1M\n1;1.500M\n", 2, "thousands"),

@@ -2,6 +2,8 @@
 
 use weir_core::units::{Nanos, Rate};
 
+use super::units;
+
 /// What a column holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
@@ -46,6 +48,7 @@ impl Role {
         };
         let title = title.to_lowercase();
         words.iter().any(|word| title.contains(word))
+            || self == Self::Duration && words_of(&title).any(|word| word == "dur")
     }
 
     /// Whether a title is this role's own name, with at most a unit.
@@ -56,7 +59,7 @@ impl Role {
     pub fn unit_in(self, title: &str) -> Option<String> {
         let unit = match self {
             Self::Time | Self::Duration | Self::Delay => time_unit(title),
-            Self::Rate => unit_in::<Rate>(title),
+            Self::Rate => return rate_unit(title),
             Self::Loss => share_unit(title),
         };
         unit.map(String::from)
@@ -66,9 +69,25 @@ impl Role {
 /// A name for a rate that counts only where no column has a surer one.
 pub fn hints_at_rate(title: &str) -> bool {
     let title = title.to_lowercase();
-    ["throughput", "goodput", "bps", "bit/s"]
+    ["throughput", "goodput", "bps", "bit/s", "byte"]
         .iter()
         .any(|word| title.contains(word))
+}
+
+/// Whether a title could stand over the rows' lengths as well as over their times.
+pub fn hints_at_duration(title: &str) -> bool {
+    let hints = "interval period step span len length delta dt hold for";
+    words_of(title).any(|word| hints.split(' ').any(|hint| hint.eq_ignore_ascii_case(word)))
+}
+
+/// Whether a title is about a delay or a loss.
+pub fn hints_at_conditions(title: &str) -> bool {
+    let is_hint = |word: &str| ["rtt", "owd", "plr"].contains(&&*word.to_lowercase());
+    matches!(Role::of(title), Some(Role::Delay | Role::Loss)) || words_of(title).any(is_hint)
+}
+
+fn words_of(title: &str) -> impl DoubleEndedIterator<Item = &str> {
+    title.split(|letter: char| !letter.is_alphabetic())
 }
 
 /// Whether `entry` is this title, alone or with a unit as in `DL_bitrate (kbit)` or
@@ -87,7 +106,8 @@ pub fn pick<'a>(entry: &'a str, title: &str) -> Option<Option<&'a str>> {
     let word = trim(joined);
     let fits = joined.is_empty()
         || format!("1{word}").parse::<Rate>().is_ok()
-        || format!("1{word}").parse::<Nanos>().is_ok()
+        || units::of_time(word).is_some()
+        || word.ends_with(units::BYTES_A_SECOND)
         || [FRACTION, "%", "pct", "percent"].contains(&&*word.to_lowercase());
     fits.then_some((!unit.is_empty()).then_some(unit))
 }
@@ -103,6 +123,16 @@ fn unit_in<Q: std::str::FromStr>(title: &str) -> Option<&str> {
         .find(|word| format!("1{word}").parse::<Q>().is_ok())
 }
 
+/// One with a capital B is given too, so that it is refused and not passed over.
+fn rate_unit(title: &str) -> Option<String> {
+    let is_unsure = |word: &&str| word.ends_with("Bps") || word.ends_with("B/s");
+    let bracketed = title.split_once(['(', '[']).map(|(_, unit)| unit);
+    units::of_bytes(bracketed.unwrap_or(title)).or_else(|| {
+        let unit = unit_in::<Rate>(title).or_else(|| title.split(['_', ' ']).find(is_unsure));
+        unit.map(String::from)
+    })
+}
+
 /// Seconds are the default, so any other unit must be found however it is written, as in `timeMs`.
 fn time_unit(title: &str) -> Option<&str> {
     const SPELT_OUT: [(&str, &str); 9] = [
@@ -113,7 +143,7 @@ fn time_unit(title: &str) -> Option<&str> {
         ("nano", "ns"),
         ("nsec", "ns"),
         ("minute", "min"),
-        ("hour", "hours"),
+        ("hour", units::HOURS),
         ("sec", "s"),
     ];
     let lower = title.to_lowercase();
@@ -126,7 +156,11 @@ fn time_unit(title: &str) -> Option<&str> {
             .is_ok()
             .then_some(ending)
     });
-    (spelt_out.map(|(_, unit)| *unit))
+    // The first word is a name, and "time of day" names no unit.
+    let last = words_of(title).rfind(|word| !word.is_empty());
+    let last = last.filter(|word| word.len() < title.len() && !lower.contains("of"));
+    (last.and_then(units::of_time))
+        .or(spelt_out.map(|(_, unit)| *unit))
         .or(unit_in::<Nanos>(title))
         .or(joined_on)
 }

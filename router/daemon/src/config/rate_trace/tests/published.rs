@@ -191,7 +191,9 @@ fn what_a_log_only_measured_is_not_played() {
     let log = "time,rate,latency_ms,rtt_ms,packet_loss_pct,delay\n0,5M,20,40,1,n/a\n1,6M,20,40,1,3";
     let parsed = read(log, "", None);
     assert_eq!(parsed.rates.worst(), Default::default());
-    assert!(parsed.warnings[0].cause.contains("the delay is not played"));
+    let left_out = parsed.warnings[0].cell.as_deref();
+    assert_eq!(left_out, Some("latency_ms,rtt_ms,packet_loss_pct"));
+    assert!(parsed.warnings[1].cause.contains("the delay is not played"));
 }
 
 #[test]
