@@ -1,10 +1,12 @@
 //! A link has room for what was asked of it, though the frame pool is small.
 
+use std::fs;
 use std::net::UdpSocket;
 
 use nix::sys::socket::{setsockopt, sockopt};
+use weir_router::lab::topology::Dumbbell;
 
-use crate::support::{self, PATIENCE, Rig, ports};
+use crate::support::{self, PATIENCE, Rig, WEIR, ports};
 
 /// Several times what the default pool holds.
 const PACKETS: u32 = 15_000;
@@ -71,4 +73,42 @@ fn a_slow_link_becomes_a_long_fast_one_live_with_two_workers() {
     rig.set("wan0", "rate=144mbit delay=100ms");
     rig.set("wan0", "rate=40mbit delay=30s duplicate=100%");
     hold_and_release(&rig, 2);
+}
+
+#[test]
+fn the_spill_stays_within_the_memory_limit_of_the_cgroup() {
+    const LIMIT: u64 = 48 << 20;
+
+    let Some(_turn) = support::root() else { return };
+    // Only weir sees these files, so that no cgroup of the machine is changed.
+    let script = tempfile::NamedTempFile::new().unwrap();
+    let lines = format!(
+        "mount -t cgroup2 none /sys/fs/cgroup
+         mount -t tmpfs none /sys/fs/cgroup
+         echo {LIMIT} > /sys/fs/cgroup/memory.max
+         exec \"$@\""
+    );
+    fs::write(&script, lines).unwrap();
+    let dumbbell = Dumbbell::routed("").unwrap();
+    dumbbell.resolve_neighbours().unwrap();
+    let wrapper = format!("unshare --mount sh -e {}", script.path().display());
+    let config = format!("mode = 'router'\n{}", ports("", "delay = '60s'"));
+    let weir = support::spawn_under(&wrapper, WEIR, &dumbbell.router, &config);
+    support::wait_until("weir answers", || weir.client().is_ok());
+    let rig = Rig { weir, dumbbell };
+
+    let sender = rig.sender.enter(|| UdpSocket::bind("0.0.0.0:0"));
+    let sender = sender.unwrap().unwrap();
+    support::wait_until("the port runs out of room", || {
+        for _ in 0..BATCH {
+            sender.send_to(&[0; 1400], (rig.receiver.ipv4, 9)).unwrap();
+        }
+        let pool = rig.stats().pool;
+        // One of two ports has a quarter of what the pool leaves.
+        assert!(
+            pool.spill_bytes <= (LIMIT - pool.memory_bytes) / 4,
+            "{pool:?}"
+        );
+        pool.spilled > 0 && rig.port("wan0").drops.get("no_frames") > Some(&0)
+    });
 }

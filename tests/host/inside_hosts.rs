@@ -1,6 +1,6 @@
 //! The hosts behind the gateway's own NAT: their shares, and their names in `weir flows`.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 
 use weir_router::lab::topology::{Host, output};
 use weir_router::protocol::Flows;
@@ -69,4 +69,35 @@ fn flows_and_top_name_the_hosts_inside() {
     top.expect(&inside[1]);
     top.press("f");
     top.expect("Throughput");
+}
+
+#[test]
+fn a_host_is_credited_with_all_of_its_short_flows() {
+    const FLOWS: u16 = 1000;
+    /// With 100 bytes of data.
+    const BITS: f64 = 128.0 * 8.0;
+
+    let Some(_turn) = support::root() else { return };
+    let rig = rig();
+    let to = rig.receiver.ipv4;
+    wait_for_queues(&rig.weir, "wan0", &rig.sender, to);
+    let (mut sources, mut port) = (Vec::new(), 1000);
+    support::wait_until("most of a thousand flows of one packet are counted", || {
+        port += 1;
+        let send = || {
+            for from in 20_000..20_000 + FLOWS {
+                let socket = UdpSocket::bind(("0.0.0.0", from)).unwrap();
+                socket.send_to(&[0; 100], (to, port)).unwrap();
+            }
+        };
+        rig.sender.enter(send).unwrap();
+        let json = output(rig.weir.command("flows").arg("--json")).unwrap();
+        let mut flows: Flows = serde_json::from_str(&json).unwrap();
+        sources = (flows.ports.drain(..).next()).map_or(Vec::new(), |up| up.sources);
+        sources.retain(|host| host.name.parse::<Ipv4Addr>().is_ok() && host.name != to.to_string());
+        let rate: f64 = sources.iter().map(|host| host.rate_bps).sum();
+        rate * flows.window_s * flows.counted > 0.8 * f64::from(FLOWS) * BITS
+    });
+    let names = Vec::from_iter(sources.into_iter().map(|host| host.name));
+    assert_eq!(names, [rig.sender.ipv4.to_string()]);
 }

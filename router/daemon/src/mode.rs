@@ -76,7 +76,7 @@ const HOST: Forwarding = Forwarding {
     next_queue: NextQueue::Same,
     ports: (
         1..=MAX_QUEUES / 2,
-        "expected from 1 to 32 ports, one for each interface to shape",
+        "host mode has two queues for each interface to shape; expected from 1 to 32 ports",
     ),
     routes: false,
     takes_every_frame: false,

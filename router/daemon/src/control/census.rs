@@ -11,7 +11,7 @@ use weir_core::units::Nanos;
 use crate::config::{Config, Direction};
 use crate::dataplane::nat;
 use crate::dataplane::tap::{Fate, Traced};
-use crate::host::conntrack::Conntrack;
+use crate::host::conntrack::{Connection, Conntrack};
 use crate::protocol::{Flows, PortFlows, Usage};
 
 /// The figures cover one such period and what has passed of the next.
@@ -20,8 +20,6 @@ const PERIOD: Nanos = Nanos::from_secs(1);
 const PATIENCE: Nanos = Nanos::from_secs(5);
 /// With more flows in a period, the lighter half are forgotten.
 const MOST_FLOWS: usize = 8192;
-/// How many of a queue's heaviest flows are looked up in the NAT.
-const MOST_LOOKUPS: usize = 256;
 const LISTED: usize = 50;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -93,6 +91,8 @@ pub struct Census {
     current: Period,
     /// When it was last read.
     read: Nanos,
+    /// The hosts of the last reading's connections, so that the kernel is asked about each once.
+    hosts: HashMap<Connection, IpAddr>,
 }
 
 impl Census {
@@ -101,6 +101,7 @@ impl Census {
             earlier: Period::starting(now),
             current: Period::starting(now),
             read: now,
+            hosts: HashMap::new(),
         }
     }
 
@@ -141,13 +142,17 @@ impl Census {
         let window_s = (now - self.earlier.start).as_secs_f64();
         let conntrack = config.mode.forwarding().detours.then(Conntrack::open);
         let conntrack = conntrack.flatten();
+        let known = std::mem::take(&mut self.hosts);
         let port = |(index, lane): (usize, crate::config::Lane)| {
             let own = (periods.iter().flat_map(|period| &period.counts))
                 .filter(|((port, _), _)| usize::from(*port) == index)
                 .map(|(&(_, flow), &count)| (flow, count));
             let inside = |flow| {
                 let connection = nat::connection(flow, lane.direction)?;
-                let host = conntrack.as_ref()?.inside_host(connection).ok()??;
+                let found = known.get(&connection).or(self.hosts.get(&connection));
+                let ask = || conntrack.as_ref()?.inside_host(connection).ok()?;
+                let host = found.copied().or_else(ask)?;
+                self.hosts.insert(connection, host);
                 (host != connection.near.ip()).then_some(host)
             };
             let seconds = (window_s * counted).max(1e-3);
@@ -178,11 +183,11 @@ fn heaviest<K: Eq + Hash>(counts: impl Iterator<Item = (K, Count)>) -> Vec<(K, C
 fn lists(
     flows: Vec<(Option<Flow>, Count)>,
     direction: Direction,
-    inside: impl Fn(Flow) -> Option<IpAddr>,
+    mut inside: impl FnMut(Flow) -> Option<IpAddr>,
     seconds: f64,
 ) -> PortFlows {
-    let mut insides = Vec::from_iter((flows.iter().take(MOST_LOOKUPS)).map(|it| inside(it.0?)));
-    insides.resize(flows.len(), None);
+    // Even the lightest, since a host may have nothing but short flows.
+    let insides = Vec::from_iter(flows.iter().map(|&(flow, _)| inside(flow?)));
     let flows = || flows.iter().copied().zip(insides.iter().copied());
     let near = usize::from(direction == Direction::Ingress);
     let [sources, destinations] = [0, 1].map(|end| {

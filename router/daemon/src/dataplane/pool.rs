@@ -1,5 +1,6 @@
 //! How many buffers the frame pool has, and each port's share of them.
 
+mod cgroup;
 mod demand;
 #[cfg(test)]
 mod tests;
@@ -82,6 +83,8 @@ pub struct PoolSize {
     pub(crate) mode: CopyMode,
     /// What each port may hold beyond its share, in ordinary memory. None with `dataplane.memory`.
     spill: usize,
+    /// The memory limit of the cgroup, if that is what keeps the spill from being larger.
+    bound: Option<Bytes>,
 }
 
 fn demands(
@@ -140,6 +143,31 @@ impl PoolSize {
         interfaces: &[PortShape],
         mode: CopyMode,
     ) -> anyhow::Result<Self> {
+        Ok(Self::unbounded(config, interfaces, mode)?.within_cgroup(interfaces))
+    }
+
+    fn within_cgroup(self, interfaces: &[PortShape]) -> Self {
+        cgroup::memory_limit().map_or(self, |limit| self.within(limit, interfaces))
+    }
+
+    /// Lets the ports together spill half of what the pool leaves of `limit`. The other half is
+    /// for the rest of weir, and for whatever else is in its cgroup.
+    fn within(mut self, limit: Bytes, interfaces: &[PortShape]) -> Self {
+        let taken = self.memory().0 + self.kernel_memory(interfaces).0;
+        let each = limit.0.saturating_sub(taken) / 2 / interfaces.len().max(1) as u64;
+        // No spill at all would mean that the pool was sized to hold everything.
+        let most = (each / FRAME_SIZE as u64).max(1);
+        if most < self.spill as u64 {
+            (self.spill, self.bound) = (most as usize, Some(limit));
+        }
+        self
+    }
+
+    fn unbounded(
+        config: &Config,
+        interfaces: &[PortShape],
+        mode: CopyMode,
+    ) -> anyhow::Result<Self> {
         let demands = demands(config, interfaces, mode)?;
         let rings = for_rings(config, interfaces);
         let with_rings = |queues: u64| memory_of(queues.saturating_add(rings as u64), mode);
@@ -163,6 +191,7 @@ impl PoolSize {
             rings,
             mode,
             spill: given.map_or(for_spill(&demands), |_| 0),
+            bound: None,
         })
     }
 
@@ -178,15 +207,17 @@ impl PoolSize {
             !is_given || mode.buffer_size() <= self.mode.buffer_size(),
             "larger buffers would exceed dataplane.memory"
         );
-        let wanted = Self::in_mode(config, interfaces, mode)
+        let wanted = Self::unbounded(config, interfaces, mode)
             .ok()
             .filter(|_| !is_given);
-        Ok(Self {
+        let pool = Self {
             queues: self.queues.max(wanted.map_or(0, |pool| pool.queues)),
             rings: for_rings(config, interfaces),
             mode,
             spill: self.spill.max(wanted.map_or(0, |pool| pool.spill)),
-        })
+            bound: None,
+        };
+        Ok(pool.within_cgroup(interfaces))
     }
 
     pub fn buffers(self) -> usize {
@@ -213,10 +244,16 @@ impl PoolSize {
         match self.spill {
             0 => format!("its whole share of dataplane.memory = {}", self.memory()),
             spill => format!(
-                "its whole share of the pool and {} besides",
-                memory_of(spill as u64, CopyMode::Copy)
+                "its whole share of the pool and {} besides{}",
+                memory_of(spill as u64, CopyMode::Copy),
+                self.under_bound()
             ),
         }
+    }
+
+    fn under_bound(self) -> String {
+        let words = |limit| format!(" under the cgroup's memory limit of {limit}");
+        self.bound.map(words).unwrap_or_default()
     }
 
     /// About what the kernel takes besides, for the sockets of these interfaces.
@@ -251,15 +288,22 @@ impl PoolSize {
         let fits_each = (after.iter().zip(&before).zip(shares)).all(|((after, before), share)| {
             after.worst() <= before.worst().max((share + self.spill) as u64)
         });
+        let remedy = match self.bound {
+            Some(_) => "raise that limit and restart".into(),
+            None => format!(
+                "restart with dataplane.memory = \"{}\" or more",
+                memory_of(needed.saturating_add(self.rings as u64), self.mode)
+            ),
+        };
         ensure!(
             match self.spill {
                 0 => needed <= Demand::total(&before, Demand::worst).max(self.queues as u64),
                 _ => fits_each,
             },
-            "the queues and delay lines would need {needed} frames, and there is room for {}; ask for \
-             less, or restart with dataplane.memory = \"{}\" or more",
+            "the queues and delay lines would need {needed} frames, and there is room for {}{}; ask \
+             for less, or {remedy}",
             self.most_held(),
-            memory_of(needed.saturating_add(self.rings as u64), self.mode),
+            self.under_bound(),
         );
         Ok(())
     }

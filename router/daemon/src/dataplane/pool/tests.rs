@@ -48,7 +48,7 @@ fn rate_limit_and_delay_can_all_be_doubled() {
         for (limit, doubled) in [("20000", "40000"), ("9MB", "18MB"), ("300ms", "600ms")] {
             let start = [("rate", "2gbit"), ("delay", "50ms"), ("limit", limit)];
             let start = config(&[("delay", "50ms")], &start);
-            let pool = PoolSize::new(&start, &interfaces(mtu)).unwrap();
+            let pool = PoolSize::unbounded(&start, &interfaces(mtu), CopyMode::Copy).unwrap();
             let more = [("rate", "4gbit"), ("delay", "100ms"), ("limit", doubled)];
             let more = config(&[("delay", "100ms")], &more);
             pool.check(&start, &more, &interfaces(mtu)).unwrap();
@@ -104,4 +104,22 @@ fn a_small_link_has_a_small_pool_and_room_to_become_a_large_one() {
     pool.check(&small, &large, &interfaces(1500)).unwrap();
     let vast = config(&[], &[("rate", "31mbit"), ("limit", "500000")]);
     assert!(pool.check(&small, &vast, &interfaces(1500)).is_err());
+}
+
+#[test]
+fn all_ports_together_spill_half_of_what_the_pool_leaves_of_a_cgroups_limit() {
+    let (small, shapes) = (config(&[], &[("rate", "31mbit")]), interfaces(1500));
+    let free = PoolSize::unbounded(&small, &shapes, CopyMode::Copy).unwrap();
+    // The pool takes 17 MiB and the kernel 3, which leaves each of two ports 20 MiB.
+    let pool = free.within(Bytes(100 << 20), &shapes);
+    assert_eq!(pool.spill, 10_240);
+    let large = config(&[], &[("rate", "31mbit"), ("limit", "20000")]);
+    free.check(&small, &large, &shapes).unwrap();
+    let refusal = pool.check(&small, &large, &shapes).unwrap_err().to_string();
+    assert!(refusal.contains("memory limit of 100MiB"), "{refusal}");
+
+    assert_eq!(free.within(Bytes(1 << 50), &shapes), free);
+    let starved = free.within(Bytes(1 << 20), &shapes);
+    let shares = [starved, free].map(|pool| pool.shares(&small, &shapes).unwrap());
+    assert_eq!(shares[0], shares[1]);
 }
