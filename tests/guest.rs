@@ -3,5 +3,6 @@
 
 mod drivers;
 mod host;
+mod limits;
 mod links;
 mod workers;

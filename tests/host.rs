@@ -15,6 +15,7 @@ mod live;
 mod looped;
 mod names;
 pub mod refusals;
+mod warnings;
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};

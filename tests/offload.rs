@@ -79,6 +79,8 @@ fn payloads_are_intact_under_loss_and_marks_and_each_segment_is_counted() {
         let rig = start(&ports("", &lossy));
         put_a_wire_after(&rig);
         rig.sender.sysctl("net.ipv4.tcp_ecn", 1).unwrap();
+        // Or a flow whose first SYN is lost would go on without ECN.
+        rig.sender.sysctl("net.ipv4.tcp_ecn_fallback", 0).unwrap();
         for address in rig.receiver.addresses() {
             carries_tcp_intact(&rig, address);
         }

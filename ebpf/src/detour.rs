@@ -10,6 +10,7 @@
 
 pub mod control;
 mod labels;
+mod tags;
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, BPF_F_MMAPABLE, bpf_xfrm_state};
 use aya_ebpf::helpers::generated::{bpf_redirect, bpf_skb_change_head, bpf_skb_get_xfrm_state};
@@ -60,6 +61,9 @@ fn give_back(context: &TcContext) -> i32 {
     let Some(detour) = find(context, Hook::Returning) else {
         return DROP;
     };
+    if !tags::lift(context) {
+        return DROP;
+    }
     labels::restore(context, detour.lane);
     let flags = if detour.arrives != 0 {
         BPF_F_INGRESS

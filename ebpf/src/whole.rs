@@ -131,6 +131,9 @@ fn takes_first_way(context: &TcContext, lane: u32, udp: bool) -> bool {
 #[inline(always)]
 fn is_plain_tcp(context: &TcContext, ip: &Ip, segment_size: u32) -> bool {
     const SYN_RST_URG: u8 = 0x26;
+    const CWR: u8 = 0x80;
+    const ECE: u8 = 0x40;
+    const AE: u8 = 0x01;
     let Ok(&[_, _, _, _, _, _, offset_and_flags, _, _, urgent]) =
         context.load::<[u16; 10]>(ip.transport).as_ref()
     else {
@@ -138,10 +141,14 @@ fn is_plain_tcp(context: &TcContext, ip: &Ip, segment_size: u32) -> bool {
     };
     let [offset, flags] = offset_and_flags.to_ne_bytes();
     let data = ip.transport + usize::from(offset >> 4) * 4;
+    // Under Accurate ECN, CWR is a bit of a counter, which every segment must keep. Beside one of
+    // the counter's other bits it is hardly ever anything else.
+    let counts_marks = flags & CWR != 0 && (flags & ECE | offset & AE) != 0;
     urgent == 0
         && (segment_size == 0
             || (segment_size >= SMALLEST_SEGMENT
                 && flags & SYN_RST_URG == 0
+                && !counts_marks
                 && ip.end == context.len() as usize
                 && (ip.transport + 20..ip.end).contains(&data)))
 }

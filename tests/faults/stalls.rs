@@ -99,6 +99,7 @@ fn in_host_mode_both_directions_go_past_and_are_then_shaped_again() {
             assert!(stale >= 1 && after.passed["no_socket"] >= 1, "{after:?}");
         }
     }
+    support::wait_until("weir warns", || rig.port("wan0").warnings == ["stalled"]);
 }
 
 #[test]

@@ -28,7 +28,10 @@ fn hears_itself(socket: &UdpSocket, to: impl Into<std::net::IpAddr>) {
 #[test]
 fn a_local_listener_hears_what_the_machine_sends_to_all() {
     let Some(_turn) = support::root() else { return };
-    for config in [shaped("wan0"), support::ports("", "")] {
+    for config in [
+        shaped("wan0"),
+        format!("bypass_firewall = true\n{}", support::ports("", "")),
+    ] {
         let rig = Rig::on(gateway(), &config);
         let listen = || {
             let wan0 = nix::net::if_::if_nametoindex("wan0").unwrap();

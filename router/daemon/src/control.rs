@@ -8,6 +8,7 @@ mod health;
 pub mod links;
 mod router;
 mod stats;
+mod symptoms;
 mod systemd;
 mod trace;
 mod warnings;

@@ -10,6 +10,9 @@ use xshell::{Shell, cmd};
 use super::kernel::Kernel;
 use super::nics::{Model, Nic};
 
+/// With these features Linux copies by `rep movsb`, which QEMU counts once for every byte.
+const COUNTED_CPU: &str = "max,-erms,-fsrm,-fzrm,-fsrs,-fsrc";
+
 #[derive(clap::Args)]
 pub struct Machine {
     /// The models of its NICs [default: all]
@@ -28,6 +31,9 @@ pub struct Machine {
     /// Give it one CPU, whose clock advances by a nanosecond for each instruction
     #[arg(long)]
     icount: bool,
+    /// As --icount, and skip the time in which it is idle. Nothing outside can then disturb it
+    #[arg(long, conflicts_with_all = ["icount", "between"])]
+    virtual_time: bool,
     /// Serve QEMU's machine protocol, QMP, on a Unix socket at this absolute path
     #[arg(long, value_name = "SOCKET")]
     qmp: Option<String>,
@@ -48,10 +54,11 @@ impl Machine {
     /// QEMU's command line, for a start in the scratch folder.
     pub fn command(&self, sh: &Shell, kernel: &Kernel, results: &Path) -> Command {
         let (image, options) = (kernel.image(), self.kernel_options());
-        let processor = match (self.icount, has_kvm()) {
-            (true, _) => "-icount shift=0 -accel tcg -smp 1".to_owned(),
-            (false, true) => format!("-accel kvm -accel tcg -smp {}", self.cpus),
-            (false, false) => format!("-accel tcg -smp {}", self.cpus),
+        let sleep = if self.virtual_time { "off" } else { "on" };
+        let processor = match (self.is_counted(), has_kvm()) {
+            (true, _) => format!("-icount shift=0,sleep={sleep} -accel tcg -cpu {COUNTED_CPU}"),
+            (false, true) => format!("-accel kvm -accel tcg -cpu max -smp {}", self.cpus),
+            (false, false) => format!("-accel tcg -cpu max -smp {}", self.cpus),
         };
         let (processor, memory) = (processor.split(' '), format!("{}G", self.memory));
         // A comma ends an option of QEMU's unless it is doubled.
@@ -59,7 +66,7 @@ impl Machine {
         let qemu = cmd!(
             sh,
             "qemu-system-x86_64 -nodefaults -no-user-config -no-reboot -display none -serial stdio
-                -M q35,sata=off,smbus=off {processor...} -cpu max -m {memory}
+                -M q35,sata=off,smbus=off {processor...} -m {memory}
                 -kernel {image} -initrd initramfs -append {options}
                 -virtfs local,path=/,mount_tag=host,security_model=none,multidevs=remap,readonly=on
                 -virtfs local,path={results},mount_tag=results,security_model=none
@@ -80,11 +87,15 @@ impl Machine {
             .into()
     }
 
+    fn is_counted(&self) -> bool {
+        self.icount || self.virtual_time
+    }
+
     fn kernel_options(&self) -> String {
         let mut options = "console=ttyS0 quiet panic=-1 oops=panic mitigations=off".to_owned();
         // The guest reads this machine's cycle counter. Left to measure its rate, on a busy machine,
         // it can be wrong by a factor of two. On x86, BogoMIPS is twice that rate in MHz.
-        let khz = match self.icount {
+        let khz = match self.is_counted() {
             true => Ok(1e6),
             false => processor("bogomips").parse().map(|mips: f64| mips * 500.0),
         };

@@ -135,6 +135,10 @@ impl Detours {
         &self.ports[self.lanes[lane].port].interface
     }
 
+    pub fn is_usable(&self, lane: usize) -> bool {
+        self.ports[self.lanes[lane].port].usable().is_some()
+    }
+
     /// The packets that were taken for a lane and found no room in its veth.
     pub fn missed_frames(&self, lane: usize) -> Option<u64> {
         host::undelivered_frames(self.lanes[lane].outer.index)

@@ -13,7 +13,7 @@ use super::detours::Detours;
 use crate::config::{Config, Mode, XdpMode, ZeroCopy};
 use crate::dataplane::pool::{self, PoolSize, PortShape};
 use crate::dataplane::sockets::{Devices, PortFault, Sockets};
-use crate::host::{self, Interface, veth, xdp};
+use crate::host::{self, Interface, Severity, veth, xdp};
 use crate::sys::abi::{self, Exception, Hook};
 use crate::sys::program::Program;
 use crate::sys::sabotage::{self, Sabotage};
@@ -41,6 +41,10 @@ pub struct Links {
 
 /// Whether this kernel is seen to carry super-packets whole. If not, it says why.
 fn can_carry_whole(program: &mut Program) -> bool {
+    // With so little, the pool is about to be refused, and that says all there is.
+    if host::locked_memory(rehearsal::MEMORY).severity == Severity::Fatal {
+        return true;
+    }
     let proof = (program.load_tc_programs()).and_then(|()| rehearsal::rehearse(program));
     let explain = |error: &_| log::warn!("super-packets are not carried whole: {error:#}");
     proof.inspect_err(explain).is_ok()
@@ -111,7 +115,18 @@ impl Links {
         }
     }
 
-    /// The same for every lane.
+    /// Whether a lane's port exists, and is left to the kernel.
+    pub(super) fn is_refused(&self, lane: usize) -> bool {
+        let is_unusable = |detours: &Detours| !detours.is_usable(lane);
+        !self.ports[lane].is_attached() && !self.ports[lane].is_missing()
+            || self.detours.as_ref().is_some_and(is_unusable)
+    }
+
+    pub(super) fn takes_detours(&self) -> bool {
+        self.detours.is_some()
+    }
+
+    /// [`Links::port`] for every lane.
     pub fn interfaces(&self) -> Vec<Interface> {
         (0..self.ports.len())
             .map(|lane| self.port(lane).clone())

@@ -10,6 +10,7 @@ use weir_core::units::Nanos;
 
 use super::delays::Delays;
 use super::links::Links;
+use super::symptoms::Symptoms;
 use super::systemd;
 use super::trace::{self, Tracer};
 use super::warnings::Warnings;
@@ -36,6 +37,7 @@ pub struct PortControl {
     pub dual_delays: [Delays; 2],
     pub zero_copy: bool,
     pub watch: Watch,
+    symptoms: Symptoms,
     pub warnings: Warnings,
     /// The drops for lack of memory that have been logged, and when more may be.
     shortage: (u64, Nanos),
@@ -76,6 +78,7 @@ impl Router {
                 dual_delays: [Delays::new(), Delays::new()],
                 zero_copy: false,
                 watch: Watch::default(),
+                symptoms: Symptoms::default(),
                 warnings: Warnings::default(),
                 shortage: (0, Nanos::ZERO),
             });
@@ -273,10 +276,12 @@ impl Router {
         Ok(())
     }
 
-    /// Ends the warnings whose time is up, and logs those and the new ones.
+    /// Raises and ends the warnings, and logs that.
     fn review_warnings(&mut self) {
         let now = self.clock.now();
-        for (lane, port) in self.config.lanes().zip(&mut self.ports) {
+        for (index, port) in self.ports.iter_mut().enumerate() {
+            let (lane, report) = (self.config.lane(index), &mut self.report.ports[index]);
+            (port.symptoms).look((index, lane), &self.links, report, &mut port.warnings, now);
             for news in port.warnings.review(now) {
                 log::log!(news.level(), "{}: {news}", lane.label());
             }

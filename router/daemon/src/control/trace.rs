@@ -204,8 +204,11 @@ mod tests {
                 0 => 600,
                 _ => 600 * (8 - place) + 100,
             };
-            let records = waiting(feed).len() as u64;
-            assert_eq!(feed.next(Duration::ZERO), Next::End(sent - records));
+            let records = waiting(feed);
+            let between: u64 = records.iter().map(|record| record.lost).sum();
+            let records = records.len() as u64;
+            let after = sent - records - between;
+            assert_eq!(feed.next(Duration::ZERO), Next::End(after));
             (held, told) = (held + records as usize * FRAME, told + sent - records);
         }
         assert!(held <= 32 << 20, "{held}");

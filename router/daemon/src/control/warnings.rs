@@ -27,7 +27,6 @@ pub(crate) enum News {
 impl Warnings {
     /// Call it whenever the cause is seen. `detail` gives the cause and a remedy, and is asked only
     /// if the warning is new.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub fn raise(&mut self, warning: Warning, detail: impl FnOnce() -> String, now: Nanos) {
         if self.standing.insert(warning, now + LINGER).is_none() {
             self.untold.push(News::Rose(warning, detail()));

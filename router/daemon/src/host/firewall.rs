@@ -10,7 +10,9 @@ mod rules;
 
 use anyhow::{Context, Result};
 
+pub(super) use self::nftables::flowtables;
 use self::rules::Effect;
+pub(super) use self::rules::Flowtable;
 use super::finding::{Finding, Severity};
 use super::link::Interface;
 

@@ -201,9 +201,9 @@ pub(super) fn by_index(index: u32) -> io::Result<Option<Interface>> {
     if index == 0 { Ok(None) } else { get(request) }
 }
 
-/// The frames that a veth's peer has had no room for.
+/// The frames that a veth's peer, or the kernel's backlog on their way in, has had no room for.
 pub fn undelivered_frames(index: u32) -> Option<u64> {
-    counters(index).map(|all| all.tx_dropped)
+    counters(index).map(|all| all.tx_dropped + all.rx_dropped)
 }
 
 /// The frames that a NIC has had no buffer for. Drivers count them under either of two names, and

@@ -1,7 +1,9 @@
 //! The checks that `weir run` makes before it starts, and `weir doctor` prints. They change nothing.
 
 mod detour;
+mod flowtables;
 mod forwarding;
+mod limits;
 mod machine;
 mod port;
 mod routing;
@@ -14,6 +16,7 @@ use super::{firewall, privileges, veth, xdp};
 use crate::config::{Config, Mode};
 
 pub(crate) use detour::unfit as unfit_for_host_mode;
+pub(crate) use limits::bypass;
 
 /// Checks that this machine can run a config.
 pub fn preflight(config: &Config) -> Vec<Finding> {
@@ -24,6 +27,8 @@ pub fn preflight(config: &Config) -> Vec<Finding> {
     if forwarding.detours {
         findings.extend(detour::findings(config, &ports));
         findings.extend(path(&ports, config.mode, config.bypass_firewall));
+        findings.extend(limits::bypasses(config));
+        findings.extend(limits::cuts(config));
         return findings;
     }
     for interface in &ports {
@@ -72,11 +77,15 @@ pub fn admit(findings: &[Finding]) -> Result<()> {
 /// Where the kernel would treat a packet otherwise than XDP does. This can change at any time.
 pub(super) fn forwarding_path(config: &Config) -> Vec<Finding> {
     let ports = ports(config, &mut Vec::new());
+    let mut findings = Vec::new();
     // What is missing is reported elsewhere, and the rest would give a false picture.
-    if ports.len() < config.ports.len() {
-        return Vec::new();
+    if ports.len() == config.ports.len() {
+        findings.extend(path(&ports, config.mode, config.bypass_firewall));
     }
-    path(&ports, config.mode, config.bypass_firewall)
+    if config.mode.forwarding().detours {
+        findings.extend(limits::cuts(config));
+    }
+    findings
 }
 
 fn path(ports: &[Interface], mode: Mode, bypass_firewall: bool) -> Vec<Finding> {

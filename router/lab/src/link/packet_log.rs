@@ -158,7 +158,10 @@ impl PacketLog {
         begun.context("cannot write the log")?;
         let is_ending = Arc::<AtomicBool>::default();
         let has_ended = Arc::clone(&is_ending);
-        let (records, mut router) = (Client::connect(socket)?.records()?, Client::connect(socket)?);
+        let (records, mut router) = (
+            Client::connect(socket)?.records()?,
+            Client::connect(socket)?,
+        );
         let record = move || {
             let (mut lost, mut unseen, mut checked) = (0, 0_u64, 0);
             let now = || since.elapsed().as_millis() as u64;

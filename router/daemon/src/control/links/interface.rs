@@ -56,6 +56,10 @@ impl PortInterface {
         matches!(self.state, State::Attached { .. })
     }
 
+    pub(super) fn is_missing(&self) -> bool {
+        matches!(self.state, State::Missing)
+    }
+
     /// Where the program runs, if it is attached.
     pub fn xdp_mode(&self) -> Option<XdpMode> {
         match self.state {

@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use aya::programs::XdpMode;
 use weir_core::packet::Run;
+use weir_core::units::Bytes;
 
 use crate::host::Interface;
 use crate::host::veth::{self, Pair};
@@ -31,6 +32,8 @@ const SEGMENTS: u32 = 6;
 const SEGMENT_SIZE: usize = 1000;
 const HEADERS: usize = 14 + 20 + 20;
 const BUFFERS: usize = 64;
+/// What it locks.
+pub const MEMORY: Bytes = Bytes(2048 * BUFFERS as u64);
 /// The packet mostly comes before the call that sends it has returned.
 const PATIENCE: Duration = Duration::from_secs(2);
 

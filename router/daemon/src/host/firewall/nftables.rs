@@ -5,7 +5,7 @@ use std::io;
 
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
-use super::rules::{Device, Effect, Rule, Table};
+use super::rules::{Device, Effect, Flowtable, Rule, Table};
 use crate::host::finding::quoted;
 use crate::host::link::Interface;
 use crate::host::netlink::{Netlink, Untyped, Value};
@@ -44,8 +44,16 @@ const PAYLOAD_SOURCE: u16 = 5;
 const CONNECTION_SOURCE: u16 = 4;
 const EXTENSION_SOURCE: u16 = 7;
 const TARGET_NAME: u16 = 1;
+const GET_FLOWTABLE: i32 = 23;
+const FLOWTABLE_NAME: u16 = 2;
+const FLOWTABLE_HOOK: u16 = 3;
+const FLOWTABLE_USES: u16 = 4;
+const FLOWTABLE_FLAGS: u16 = 7;
+const FLOWTABLE_IN_HARDWARE: u32 = 1;
+const FLOWTABLE_DEVICES: u16 = 3;
 
-pub fn tables(ports: &[Interface]) -> io::Result<Vec<Table>> {
+/// The tables that are not dormant, by family and name, with no chains yet.
+fn active_tables() -> io::Result<BTreeMap<(i32, String), Table>> {
     let listed = match dump(libc::NFT_MSG_GETTABLE) {
         // The kernel has no nftables.
         Err(error)
@@ -54,7 +62,7 @@ pub fn tables(ports: &[Interface]) -> io::Result<Vec<Table>> {
                 Some(libc::EPROTONOSUPPORT | libc::EINVAL)
             ) =>
         {
-            return Ok(Vec::new());
+            return Ok(BTreeMap::new());
         }
         listed => listed?,
     };
@@ -71,6 +79,14 @@ pub fn tables(ports: &[Interface]) -> io::Result<Vec<Table>> {
             };
             tables.insert((family, name), table);
         }
+    }
+    Ok(tables)
+}
+
+pub fn tables(ports: &[Interface]) -> io::Result<Vec<Table>> {
+    let mut tables = active_tables()?;
+    if tables.is_empty() {
+        return Ok(Vec::new());
     }
     for message in &dump(libc::NFT_MSG_GETCHAIN)? {
         let (key, chain) = split(message);
@@ -95,6 +111,26 @@ pub fn tables(ports: &[Interface]) -> io::Result<Vec<Table>> {
         }
     }
     Ok(tables.into_values().collect())
+}
+
+/// The flowtables that some rule adds flows to.
+pub fn flowtables() -> io::Result<Vec<Flowtable>> {
+    let tables = active_tables()?;
+    if tables.is_empty() {
+        return Ok(Vec::new());
+    }
+    let read = |message| {
+        let (key, flowtable) = split(message);
+        let number = |kind| flowtable.get(kind).big_endian().unwrap_or(0);
+        let table = tables.get(&key).filter(|_| number(FLOWTABLE_USES) > 0)?;
+        let name = flowtable.get(FLOWTABLE_NAME).text();
+        Some(Flowtable {
+            name: format!("flowtable {name} of the {}", table.name),
+            devices: devices(flowtable.get(FLOWTABLE_HOOK).get(FLOWTABLE_DEVICES)).collect(),
+            in_hardware: number(FLOWTABLE_FLAGS) & FLOWTABLE_IN_HARDWARE != 0,
+        })
+    };
+    Ok(dump(GET_FLOWTABLE)?.iter().filter_map(read).collect())
 }
 
 fn dump(command: i32) -> io::Result<Vec<Untyped>> {
@@ -128,17 +164,19 @@ fn family_name(family: i32) -> Option<&'static str> {
 fn sees_forwarded(family: i32, hook: Value, ports: &[Interface]) -> bool {
     match signed(hook.get(HOOK_NUMBER)) {
         None => false,
-        Some(number) if family == libc::NFPROTO_NETDEV || number == libc::NF_INET_INGRESS => {
-            let listed = hook.get(HOOK_DEVICES);
-            let names = listed.all(DEVICE_NAME).chain(hook.all(HOOK_DEVICE));
-            let prefixes = listed.all(DEVICE_PREFIX);
-            names
-                .map(|name| Device::Name(name.0.to_vec()))
-                .chain(prefixes.map(|prefix| Device::Name(prefix.text().into_bytes())))
-                .any(|device| ports.iter().any(|port| device.is(port)))
-        }
+        Some(number) if family == libc::NFPROTO_NETDEV || number == libc::NF_INET_INGRESS => (hook
+            .all(HOOK_DEVICE))
+        .map(|name| Device::Name(name.0.to_vec()))
+        .chain(devices(hook.get(HOOK_DEVICES)))
+        .any(|device| ports.iter().any(|port| device.is(port))),
         Some(number) => !matches!(number, libc::NF_INET_LOCAL_IN | libc::NF_INET_LOCAL_OUT),
     }
+}
+
+fn devices(listed: Value) -> impl Iterator<Item = Device> {
+    let names = listed.all(DEVICE_NAME).map(|name| name.0.to_vec());
+    let prefixes = listed.all(DEVICE_PREFIX).map(|it| it.text().into_bytes());
+    names.chain(prefixes).map(Device::Name)
 }
 
 fn read_rule(expressions: Value) -> Rule {

@@ -32,6 +32,21 @@ pub struct Rule {
     pub jump: Option<String>,
 }
 
+/// A short cut past the stack for established flows, from one of its devices to another.
+pub struct Flowtable {
+    /// Such as "flowtable fast of the nftables table inet filter".
+    pub name: String,
+    pub devices: Vec<Device>,
+    /// Whether the network cards forward its flows themselves.
+    pub in_hardware: bool,
+}
+
+impl Flowtable {
+    pub fn lists(&self, interface: &Interface) -> bool {
+        self.devices.iter().any(|device| device.is(interface))
+    }
+}
+
 /// A condition on the interface that a packet comes from or goes to.
 pub enum Device {
     Index(u32),

@@ -67,13 +67,17 @@ const ACTION_ALLOW: u8 = 0;
 const TEMPLATES: u16 = 5;
 const INTERFACE_ID: u16 = 31;
 
-/// XDP would send in the clear what an IPsec policy encrypts or blocks.
-pub fn ipsec(bypass_firewall: bool) -> Result<Vec<Finding>> {
+pub fn ipsec_policies() -> Result<Vec<Untyped>> {
     let policies = match Netlink::open(NETLINK_XFRM) {
         Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(Vec::new()),
         socket => socket?.dump(Untyped::new(GET_POLICY, Vec::new())),
     };
-    let policies = policies.context("cannot list the IPsec policies")?;
+    policies.context("cannot list the IPsec policies")
+}
+
+/// XDP would send in the clear what an IPsec policy encrypts or blocks.
+pub fn ipsec(bypass_firewall: bool) -> Result<Vec<Finding>> {
+    let policies = ipsec_policies()?;
     let mut policies = policies.iter().map(Untyped::payload);
     let found = policies.any(covers_forwarded).then(|| {
         firewall::skipped(
