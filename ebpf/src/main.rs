@@ -13,6 +13,7 @@ mod exception;
 mod frame;
 mod ipv4;
 mod ipv6;
+mod nap;
 mod ports;
 mod recent;
 mod route;

@@ -43,7 +43,7 @@ pub fn redirect(context: &XdpContext, port: &Port) -> Result<u32, Exception> {
     }
     let slot = port.first_socket + queue;
     let action = SOCKETS.redirect(slot, 0).map_err(|_| Exception::NoSocket)?;
-    if !waiting::join(port.index, queue) {
+    if !waiting::join(context, port.index, queue) {
         return Err(Exception::NoSocket);
     }
     if port.gated != 0

@@ -6,8 +6,10 @@ use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
+use aya_ebpf::programs::XdpContext;
 
 use crate::abi::{self, OVERDUE, PATIENCE_NS};
+use crate::nap::Nap;
 
 /// A cache line for each receive queue, since each may have a CPU of its own.
 #[repr(C)]
@@ -16,7 +18,8 @@ struct Note {
     since: u64,
     /// The tick of the kernel's clock in which `since` was last found in order.
     checked: u64,
-    _rest: [u64; 6],
+    nap: Nap,
+    _rest: [u64; 3],
 }
 
 const _: () = assert!(size_of::<Note>() == abi::NOTE_SIZE);
@@ -26,12 +29,13 @@ static WAITING: Array<Note> = Array::with_max_entries(abi::NOTE_SLOTS, BPF_F_MMA
 
 /// Takes note that a frame is about to wait in this queue. False if the worker is overdue.
 #[inline(always)]
-pub fn join(lane: u32, queue: u32) -> bool {
+pub fn join(context: &XdpContext, lane: u32, queue: u32) -> bool {
     let Some(note) = WAITING.get_ptr_mut(abi::note_slot(lane, queue)) else {
         return true;
     };
     // SAFETY: an array's entries live as long as the program, and the helpers take no argument.
     unsafe {
+        (*note).nap.note(context);
         // The tick costs a load, and the time a call.
         let tick = bpf_jiffies64();
         if (*note).checked == tick {

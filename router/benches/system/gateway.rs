@@ -3,16 +3,19 @@
 mod modem;
 mod unshaped;
 
+use std::io::{self, Write};
+
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use weir_core::units::Rate;
 use weir_router::lab::topology::Namespace;
 
 use crate::harness::Scale;
+use crate::virtual_time;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
-    /// Delay under load and goodput, beside CAKE in the QEMU guest
+    /// Delay under load and goodput, beside CAKE in virtual time
     Modem,
     /// One TCP flow, on this machine's own kernel
     Unshaped,
@@ -25,7 +28,7 @@ pub struct Args {
     /// The modem's rate towards the server
     #[arg(long, default_value = "5mbit")]
     upload: Rate,
-    /// The modem's rate from the server. An emulated processor limits weir from about 30 Mbit/s
+    /// The modem's rate from the server
     #[arg(long, default_value = "16mbit")]
     download: Rate,
     #[command(flatten)]
@@ -33,8 +36,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    if virtual_time::task().is_some() {
+        return modem::run(&args);
+    }
     if args.parts.contains(&Part::Modem) {
-        modem::run(&args)?;
+        virtual_time::run("modem", |line, _| Ok(writeln!(io::stdout(), "{line}")?))?;
     }
     // This one is last, because it pins the thread, and the guest would inherit that.
     if args.parts.contains(&Part::Unshaped) {

@@ -10,7 +10,7 @@
 use std::env;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -51,7 +51,44 @@ pub struct Guest {
     /// Its standard input and output are those of a shell in the guest.
     xtask: Child,
     output: BufReader<ChildStdout>,
-    monitor: Option<BufReader<UnixStream>>,
+    monitor: Monitor,
+}
+
+/// QEMU's machine protocol. Asking it costs the guest nothing.
+pub struct Monitor {
+    path: PathBuf,
+    socket: Option<BufReader<UnixStream>>,
+}
+
+impl Monitor {
+    /// It connects when it is first asked.
+    pub fn at(path: PathBuf) -> Self {
+        Self { path, socket: None }
+    }
+
+    pub fn instructions(&mut self) -> Result<u64> {
+        if self.socket.is_none() {
+            self.socket = Some(BufReader::new(UnixStream::connect(&self.path)?));
+            self.ask("qmp_capabilities")?;
+        }
+        let count = self.ask("query-replay")?["icount"].as_u64();
+        count.context("QEMU does not count instructions")
+    }
+
+    fn ask(&mut self, command: &str) -> Result<Value> {
+        let socket = self.socket.as_mut().context("no monitor")?;
+        let request = json!({ "execute": command }).to_string();
+        socket.get_mut().write_all(request.as_bytes())?;
+        // A greeting or events may come first.
+        for line in socket.lines() {
+            let mut message: Value = serde_json::from_str(&line?)?;
+            ensure!(message["error"].is_null(), "QEMU refused: {message}");
+            if let Some(answer) = message.get_mut("return") {
+                return Ok(answer.take());
+            }
+        }
+        bail!("QEMU has stopped")
+    }
 }
 
 /// A program that runs in the guest until [`Guest::stop`].
@@ -77,7 +114,7 @@ impl Guest {
             .spawn()?;
         let mut guest = Self {
             output: BufReader::new(xtask.stdout.take().context("no pipe")?),
-            monitor: None,
+            monitor: Monitor::at(lan.folder().join("qmp")),
             xtask,
             lan,
             wan,
@@ -153,30 +190,9 @@ impl Guest {
         Ok(serde_json::from_str(&stats)?)
     }
 
-    /// How many instructions a [`Cpus::Counted`] guest has run. QEMU answers, so asking costs none.
+    /// How many instructions a [`Cpus::Counted`] guest has run.
     pub fn instructions(&mut self) -> Result<u64> {
-        if self.monitor.is_none() {
-            let socket = UnixStream::connect(self.lan.folder().join("qmp"))?;
-            self.monitor = Some(BufReader::new(socket));
-            self.ask_qemu("qmp_capabilities")?;
-        }
-        let count = self.ask_qemu("query-replay")?["icount"].as_u64();
-        count.context("QEMU does not count instructions")
-    }
-
-    fn ask_qemu(&mut self, command: &str) -> Result<Value> {
-        let monitor = self.monitor.as_mut().context("no monitor")?;
-        let request = json!({ "execute": command }).to_string();
-        monitor.get_mut().write_all(request.as_bytes())?;
-        // A greeting or events may come first.
-        for line in monitor.lines() {
-            let mut message: Value = serde_json::from_str(&line?)?;
-            ensure!(message["error"].is_null(), "QEMU refused: {message}");
-            if let Some(answer) = message.get_mut("return") {
-                return Ok(answer.take());
-            }
-        }
-        bail!("QEMU has stopped")
+        self.monitor.instructions()
     }
 
     /// Runs a script in the guest's one shell, whose children the jobs are.

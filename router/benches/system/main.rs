@@ -19,11 +19,12 @@ mod nic;
 mod paper;
 mod peers;
 mod precision;
-mod router;
+mod profile;
 mod scenarios;
 mod shaper;
 mod soak;
 mod speed;
+mod virtual_time;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};

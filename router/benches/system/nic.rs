@@ -6,7 +6,6 @@ mod cost;
 mod load;
 mod memory;
 mod overload;
-mod profile;
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,6 +1,5 @@
 //! weir's default queue beside Linux's own qdiscs, with the same hosts, delays and traffic.
 
-mod bottleneck;
 pub mod cases;
 mod contender;
 mod report;
@@ -10,20 +9,17 @@ pub mod trial;
 mod vpn;
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::Path;
-use std::sync::Mutex;
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 use weir_core::units::Nanos;
 use weir_router::lab::interrupt::Interrupt;
 
-use crate::harness;
-use bottleneck::Bottlenecks;
+use crate::{harness, profile, virtual_time};
 use cases::{CASES, Case};
 use contender::Contender;
 use trial::Figures;
@@ -34,7 +30,7 @@ Examples:
   cargo xtask bench peers --case one-flow --contender cake,weir --repeats 1
   cargo xtask bench peers --rrul";
 
-/// weir beside cake and fq_codel, which run in a QEMU guest (about an hour; it resumes)
+/// weir beside cake and fq_codel, in a guest in virtual time (over an hour; it resumes)
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -46,15 +42,18 @@ pub struct Args {
     /// Run only these cases
     #[arg(long, value_delimiter = ',', value_parser = CASES.map(|case| case.name))]
     case: Vec<String>,
-    /// Run only these contenders
-    #[arg(long, value_delimiter = ',')]
+    /// Run these contenders
+    #[arg(long, value_delimiter = ',', default_value = "cake,weir")]
     contender: Vec<Contender>,
-    /// How many runs to make at once. Each guest needs a core
+    /// How many runs to make at once. More than the cores gains nothing, and spoils nothing
     #[arg(long, default_value = "1")]
     jobs: NonZeroUsize,
     /// Forget the saved runs, as after a change to weir
     #[arg(long)]
     fresh: bool,
+    /// Sample the guest with perf, into target/bench/profiles. Its runs are not saved
+    #[arg(long, conflicts_with = "jobs")]
+    profile: bool,
     /// Run Flent's RRUL test instead. It needs flent, fping and netperf
     #[arg(long)]
     rrul: bool,
@@ -81,13 +80,71 @@ struct Run {
     figures: Figures,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let contenders = match args.contender.as_slice() {
-        [] => Contender::value_variants(),
-        chosen => chosen,
-    };
+/// A line from the guest.
+#[derive(Serialize, Deserialize)]
+enum Message {
+    /// The receiver's count, at the start and at the end of the measurement.
+    Packets(u64),
+    Done(Run),
+}
+
+impl Message {
+    fn say(&self) -> Result<()> {
+        Ok(writeln!(io::stdout(), "{}", serde_json::to_string(self)?)?)
+    }
+}
+
+/// A repeat, a case's place, and who runs it.
+type Trial = (u32, usize, Contender);
+
+fn run_in_guest(args: &Args, task: &str) -> Result<()> {
     if args.rrul {
-        return rrul::run(contenders);
+        return rrul::run(&args.contender);
+    }
+    let (conditions, interrupt) = (args.conditions, Interrupt::catch()?);
+    for (repeat, case, contender) in serde_json::from_str::<Vec<Trial>>(task)? {
+        let case = &CASES[case];
+        let setup = case.setup(conditions, repeat)?;
+        let run = || trial::run(case, &setup, contender, &interrupt);
+        let figures = match args.profile {
+            true => profile::around(&format!("{}-{contender}", case.name), run),
+            false => run(),
+        };
+        let run = Run {
+            conditions,
+            case: case.name.into(),
+            contender,
+            repeat,
+            figures: figures.with_context(|| format!("{} under {contender}", case.name))?,
+        };
+        Message::Done(run).say()?;
+    }
+    Ok(())
+}
+
+/// Has a guest make these runs, and adds their cost.
+fn run_guest(trials: &[Trial], mut keep: impl FnMut(Run) -> Result<()>) -> Result<()> {
+    let mut counts = [(0, 0); 2];
+    virtual_time::run(&serde_json::to_string(trials)?, |line, monitor| {
+        match serde_json::from_str(line)? {
+            Message::Packets(packets) => counts = [counts[1], (monitor.instructions()?, packets)],
+            Message::Done(mut run) => {
+                let [before, after] = counts;
+                run.figures.instructions =
+                    (after.0 - before.0) as f64 / (after.1 - before.1) as f64;
+                keep(run)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+pub fn run(args: Args) -> Result<()> {
+    if let Some(task) = virtual_time::task() {
+        return run_in_guest(&args, &task);
+    }
+    if args.rrul {
+        return virtual_time::run("rrul", |line, _| Ok(writeln!(io::stdout(), "{line}")?));
     }
     let folder = match args.fresh {
         true => harness::folder("peers")?,
@@ -95,37 +152,29 @@ pub fn run(args: Args) -> Result<()> {
     };
     let (journal, conditions) = (folder.join("runs.jsonl"), args.conditions);
     let earlier = load(&journal, conditions)?;
-    let is_chosen = |case: &&Case| args.case.is_empty() || args.case.contains(&case.name.into());
-    let mut waiting = Vec::new();
+    let is_chosen = |case: &Case| args.case.is_empty() || args.case.contains(&case.name.into());
+    let mut waiting: Vec<Trial> = Vec::new();
     for repeat in 0..args.repeats {
-        for case in CASES.iter().filter(is_chosen) {
-            for &contender in contenders.iter().filter(|one| one.can_run(case)) {
+        for (place, case) in CASES.iter().enumerate().filter(|(_, case)| is_chosen(case)) {
+            for &contender in &args.contender {
                 let is_done = |run: &Run| run.is(case, contender) && run.repeat == repeat;
-                if !earlier.iter().any(is_done) {
-                    waiting.push((repeat, case, contender));
+                if args.profile || !earlier.iter().any(is_done) {
+                    waiting.push((repeat, place, contender));
                 }
             }
         }
     }
-    let (waiting, interrupt) = (Mutex::new(waiting.into_iter()), Interrupt::catch()?);
-    let job = || {
-        let mut bottlenecks = Bottlenecks::default();
-        let next = || waiting.lock().ok()?.next();
-        std::iter::from_fn(next).try_for_each(|(repeat, case, contender)| {
-            let (bottleneck, setup) = (bottlenecks.of(contender)?, case.setup(conditions, repeat)?);
-            let figures = trial::run(bottleneck, case, &setup, contender, &interrupt);
-            let run = Run {
-                conditions,
-                case: case.name.into(),
-                contender,
-                repeat,
-                figures: figures.with_context(|| format!("{} under {contender}", case.name))?,
-            };
-            run.save(&journal)
-        })
+    if args.profile {
+        let name = |run: Run| format!("{}-{}", run.case, run.contender);
+        return run_guest(&waiting, |run| profile::report(&name(run)));
+    }
+    let jobs = args.jobs.get().min(waiting.len());
+    let job = |first| {
+        let share = Vec::from_iter(waiting.iter().copied().skip(first).step_by(jobs));
+        run_guest(&share, |run| run.save(&journal))
     };
     thread::scope(|scope| {
-        let jobs = Vec::from_iter((0..args.jobs.get()).map(|_| scope.spawn(job)));
+        let jobs = Vec::from_iter((0..jobs).map(|first| scope.spawn(move || job(first))));
         (jobs.into_iter()).try_for_each(|job| job.join().ok().context("a run panicked")?)
     })?;
 
@@ -149,8 +198,13 @@ impl Run {
         file.write_all(line.as_bytes())?;
         let (repeat, figures) = (self.repeat + 1, &self.figures);
         eprintln!(
-            "repeat {repeat} {:<14} {:<14} bulk {:.1} ms, {:.2} Mbit/s",
-            self.case, self.contender, figures.bulk_delay_ms, figures.goodput_mbit,
+            "repeat {repeat} {:<14} {:<14} bulk {:.2} ms, ping {:.2} ms, {:.2} Mbit/s, {:.0} instructions",
+            self.case,
+            self.contender,
+            figures.bulk_delay_ms,
+            figures.ping_added_ms,
+            figures.goodput_mbit,
+            figures.instructions,
         );
         Ok(())
     }

@@ -8,6 +8,10 @@ use weir_router::lab::topology::{Namespace, Weir, output};
 
 use crate::harness::WEIR;
 
+pub const MASQUERADE: &str = "nft 'table ip nat {
+    chain out { type nat hook postrouting priority srcnat; oifname wan0 masquerade; }
+}'";
+
 pub enum Shaper {
     /// A config.
     Weir(String),
@@ -37,7 +41,7 @@ impl Shaper {
         Self::qdisc(ports, &add)
     }
 
-    /// Runs `work` with this in place, where the router is a namespace of this machine.
+    /// Runs `work` with this in place.
     pub fn around<T>(&self, router: &Namespace, work: impl FnOnce() -> Result<T>) -> Result<T> {
         match self {
             Self::Weir(config) => {

@@ -196,6 +196,7 @@ impl Controller {
                 },
                 full_size,
                 burst: self.blueprint.burst,
+                bunch: self.resolved().settings.bunch.unwrap_or_default(),
             },
             line: line::Settings {
                 delay: self.resolved().delay,

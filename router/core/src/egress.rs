@@ -80,8 +80,6 @@ pub struct Egress<F> {
     overdue: Option<(Nanos, Nanos)>,
     /// Whether the device sets the pace, so that frames leave the queue only in `advance`.
     blocked: bool,
-    /// Whether a super-packet has come since the port was last empty.
-    gathers: bool,
     started: Nanos,
 }
 
@@ -96,7 +94,6 @@ impl<F> Egress<F> {
             deadline: Nanos::MAX,
             overdue: None,
             blocked: false,
-            gathers: false,
             started: now,
         };
         egress.follow_rate();
@@ -106,10 +103,11 @@ impl<F> Egress<F> {
     /// Takes a frame of `size` IP bytes, or drops it. Call [`Egress::advance`] after each batch.
     #[inline(always)]
     pub fn enqueue(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
-        if self.shaper.free_at() > now || self.blocked {
-            (self.disciplines).enqueue(&mut self.queue, frame, size, now, sink);
-        } else if self.queue.backlog.packets == 0 {
+        let is_empty = self.queue.backlog.packets == 0;
+        if is_empty && self.shaper.is_open(now) && !self.blocked {
             self.enqueue_at_empty_queue(frame, size, now, sink);
+        } else if self.shaper.free_at() > now || self.blocked {
+            (self.disciplines).enqueue(&mut self.queue, frame, size, now, sink);
         } else {
             self.enqueue_after_departures(frame, size, now, sink);
         }
@@ -118,8 +116,8 @@ impl<F> Egress<F> {
     /// Takes the segments of one super-packet, each with its IP bytes.
     ///
     /// Each fares as it would in [`Egress::enqueue`], but their headers are read once. Until the
-    /// port is empty again, deadlines are up to 100 µs later, so that a [`Gatherer`] finds segments
-    /// to join.
+    /// port is empty again, at least 100 µs' worth may leave together, so that a [`Gatherer`] finds
+    /// segments to join.
     #[inline]
     pub fn enqueue_run(
         &mut self,
@@ -127,7 +125,8 @@ impl<F> Egress<F> {
         now: Nanos,
         sink: &mut impl Sink<F>,
     ) {
-        self.gathers = true;
+        self.shaper.bunch.has_super_packets = true;
+        self.shaper.fit_bunch(now);
         self.queue.classifier.expect_run(true);
         for (frame, size) in segments {
             self.enqueue(frame, size, now, sink);
@@ -139,14 +138,23 @@ impl<F> Egress<F> {
     #[inline]
     pub fn allowance(&self) -> Allowance {
         let settings = &self.queue.settings;
-        Allowance::new(self.shaper.rate(), settings.framing, settings.full_size)
+        let rate = self.shaper.rate();
+        Allowance::new(rate, self.lead(), settings.framing, settings.full_size)
     }
 
-    /// Whether it is gathering super-packets, and may anyway put a departure off for this `time`. A
-    /// caller that sleeps no longer need not wake for arrivals.
+    /// How long before the link is free a packet may leave it. A caller that makes arrivals wait
+    /// about as long, to take several at once, costs the port no precision that it has.
+    #[doc(hidden)]
     #[inline]
-    pub fn gathers_within(&self, time: Nanos) -> bool {
-        self.gathers && time <= gather::WINDOW && self.allowance().wait_in_bytes() > 0
+    pub fn lead(&self) -> Nanos {
+        self.shaper.bunch.lead
+    }
+
+    /// Whether it has a rate, and whether it has a delay or an impairment.
+    #[doc(hidden)]
+    #[inline]
+    pub fn keeps_time(&self) -> (bool, bool) {
+        (!self.shaper.is_unshaped(), !self.line.is_plain())
     }
 
     /// The caller is late, and the frame must meet the queue as it should be by now.
@@ -158,7 +166,7 @@ impl<F> Egress<F> {
         now: Nanos,
         sink: &mut impl Sink<F>,
     ) {
-        self.catch_up(now, sink);
+        self.catch_up(now, Nanos::ZERO, sink);
         self.enqueue(frame, size, now, sink);
     }
 
@@ -167,7 +175,7 @@ impl<F> Egress<F> {
     fn enqueue_at_empty_queue(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
         if !self.shaper.is_unshaped() {
             self.resume(now);
-            let action = match self.shaper.free_at() <= now {
+            let action = match self.shaper.is_open(now) {
                 true => self.disciplines.bypass(&mut self.queue, size, now),
                 false => None,
             };
@@ -224,14 +232,14 @@ impl<F> Egress<F> {
             let record = Record::unread(size);
             disciplines.enqueue_judged(queue, Arrival { frame, record, now }, action, sink);
         } else {
-            if self.shaper.free_at() <= now {
+            if self.shaper.is_open(now) {
                 // A late caller would have found the queue empty, which ends every flow's turn.
                 let none = disciplines.dequeue(queue, now, sink);
                 debug_assert!(none.is_none());
             }
             disciplines.enqueue(queue, frame, size, now, sink);
         }
-        if self.shaper.free_at() <= now {
+        if self.shaper.is_open(now) {
             self.serve(now, sink);
         }
     }
@@ -242,7 +250,7 @@ impl<F> Egress<F> {
     #[inline]
     pub fn advance(&mut self, now: Nanos, budget: usize, sink: &mut impl Sink<F>) -> Option<Nanos> {
         if self.is_serving_due(now) && !self.blocked {
-            self.catch_up(now, sink);
+            self.catch_up(now, self.lead(), sink);
         }
         let budget = self.line.release(&mut self.queue.slab, now, budget, sink);
         if self.blocked || self.overdue.is_some() || self.line_due() <= now {
@@ -252,23 +260,12 @@ impl<F> Egress<F> {
         if self.queue.backlog.packets > 0 {
             self.deadline = self.deadline.min(self.shaper.free_at() + self.line.slack());
         }
-        if self.gathers {
-            self.wait_to_gather(now);
+        self.shaper.bunch.has_super_packets &= self.held() > 0;
+        if std::mem::take(&mut self.queue.has_seen_l4s) {
+            self.shaper.bunch.note_l4s(now);
         }
+        self.shaper.fit_bunch(now);
         (self.deadline != Nanos::MAX).then_some(self.deadline)
-    }
-
-    /// Puts the deadline off until a packet's worth of segments is due, or all that there are.
-    #[inline(never)]
-    fn wait_to_gather(&mut self, now: Nanos) {
-        self.gathers = self.held() > 0;
-        if self.gathers && self.deadline > now {
-            let mut bytes = self.allowance().wait_in_bytes();
-            if self.line.held() == 0 {
-                bytes = u64::from(bytes).min(self.queue.backlog.bytes) as u32;
-            }
-            self.deadline += self.shaper.time_for(bytes);
-        }
     }
 
     /// Takes up new settings and tables, and leaves the old ones in `update` to be freed elsewhere.
@@ -354,7 +351,7 @@ impl<F> Egress<F> {
 
     #[inline]
     fn is_serving_due(&self, now: Nanos) -> bool {
-        self.shaper.free_at() <= now && self.queue.backlog.packets > 0
+        self.queue.backlog.packets > 0 && self.shaper.is_open(now)
     }
 
     #[inline]
@@ -362,28 +359,32 @@ impl<F> Egress<F> {
         self.line.next_due(&self.queue.slab)
     }
 
-    /// Makes every departure up to `now`, each at its own time.
+    /// Makes every bunch up to `now`, each at its own time, and goes on while the link is free
+    /// within `ahead` of now.
     #[inline(never)]
-    fn catch_up(&mut self, now: Nanos, sink: &mut impl Sink<F>) {
+    fn catch_up(&mut self, now: Nanos, ahead: Nanos, sink: &mut impl Sink<F>) {
         if self.shaper.bound_lag(now) {
             self.rejoin_trace();
         }
-        (self.disciplines).dequeue_run(
-            &mut self.queue,
-            &mut self.shaper,
-            &mut self.line,
-            now,
-            sink,
-        );
+        if self.lead() == Nanos::ZERO {
+            let (queue, shaper, line) = (&mut self.queue, &mut self.shaper, &mut self.line);
+            self.disciplines.dequeue_run(queue, shaper, line, now, sink);
+        }
         if self.shaper.is_past_change() {
             self.cross_trace_change();
         }
-        while self.shaper.free_at() <= now {
-            if !self.serve(self.shaper.free_at(), sink) {
+        let mut at = self.shaper.free_at().min(now);
+        loop {
+            if !self.shaper.is_open(at) {
+                if self.shaper.free_at() - now > ahead {
+                    return self.shaper.caught_up();
+                }
+                at = self.shaper.free_at().min(now);
+            }
+            if !self.serve(at, sink) {
                 return self.shaper.ran_dry(now, now - self.deadline);
             }
         }
-        self.shaper.caught_up();
     }
 
     /// Moves one frame from the discipline through the shaper to the line, if there is one.

@@ -3,6 +3,7 @@
 //! A config holds only the keys that were given. Defaults are filled in each time a port is
 //! resolved, so those that derive from the rate follow a live change of it.
 
+mod bunch;
 mod document;
 mod file;
 mod key;

@@ -7,6 +7,7 @@ mod backoff;
 mod footprint;
 pub mod ingress;
 mod mailbox;
+mod nap;
 pub(crate) mod nat;
 pub mod order;
 mod outlet;
@@ -30,12 +31,14 @@ use crossbeam::queue::ArrayQueue;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use weir_core::egress::Egress;
+use weir_core::units::Nanos;
 
 pub use footprint::Footprint;
 pub use pacing::{Clock, Stalls};
 pub use runs::Held;
 
 use self::mailbox::Mailbox;
+use self::nap::Napper;
 use self::nat::Nat;
 use self::order::{Buffers, Order, Report};
 use self::outlet::LocalPool;
@@ -101,6 +104,7 @@ impl Dataplane {
                 umem: umem.clone(),
                 free: FreeFrames::new(pool),
                 trace: None,
+                woken: Nanos::ZERO,
             };
             Worker {
                 index,
@@ -112,6 +116,7 @@ impl Dataplane {
                 spare: spare.clone(),
                 clock,
                 pacer: Pacer::new(config.dataplane.poll),
+                napper: Napper::default(),
                 control: thread::current(),
                 unattended: vec![false; ports.len()],
             }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod abi;
+pub(crate) mod bell;
 pub mod child;
 pub mod cpu;
 pub(crate) mod credentials;

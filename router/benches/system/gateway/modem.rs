@@ -5,24 +5,19 @@
 //!  10.1.0.2                                    10.2.0.2                          10.3.0.2
 //! ```
 
-use std::path::Path;
 use std::thread::{self, sleep};
 use std::time::Duration;
 
 use anyhow::Result;
 use statrs::statistics::{Median, OrderStatistics};
 use weir_core::units::Rate;
-use weir_router::lab::topology::{Namespace, Weir};
+use weir_router::lab::topology::{Dumbbell, Namespace};
 
 use super::{Args, goodput};
-use crate::harness::{self, WEIR};
-use crate::router::{MASQUERADE, Router};
-use crate::shaper::Shaper;
+use crate::harness;
+use crate::shaper::{MASQUERADE, Shaper, run_script};
 
 const SERVER: &str = "10.3.0.2";
-/// Not every kernel has netem, so another weir gives the path its round trip of 20 ms.
-const PATH: &str =
-    "mode = 'host'\n[[port]]\ninterface = 'eth0'\ndelay = '10ms'\ningress.delay = '10ms'";
 const MODEM_QUEUE: &str = "300ms";
 const FLOWS: u32 = 4;
 const WARM_UP_S: f64 = 4.0;
@@ -58,22 +53,18 @@ pub fn run(args: &Args) -> Result<()> {
     let weir = Shaper::Weir(format!(
         "mode = 'host'\n[[port]]\ninterface = 'wan0'\nrate = '{up}'\ningress.rate = '{down}'"
     ));
-    let in_guest = [
-        ("`cake` and `ifb`, in the guest", &cake),
-        ("weir, in the guest", &weir),
-    ];
-    let native = [("None", &none), ("weir", &weir)];
-
+    let net = Dumbbell::routed("")?;
+    net.sender.ip("link set eth0 gso_max_segs 1")?;
+    run_script(
+        &net.router,
+        &format!("ip route add default via 10.2.0.2\n{MASQUERADE}"),
+    )?;
+    let server = behind_a_modem(&net.receiver, args)?;
+    server.run("tc qdisc add dev eth0 root netem delay 20ms limit 100000")?;
     let mut all = Vec::new();
-    for (is_guest, shapers) in [(false, native), (true, in_guest)] {
-        let mut gateway = Router::new(is_guest)?;
-        gateway.run(&format!("ip route add default via 10.2.0.2\n{MASQUERADE}"))?;
-        let server = behind_a_modem(gateway.sides()[1], args)?;
-        let _path = Weir::start(Path::new(WEIR), &server, PATH)?;
-        for (name, shaper) in shapers {
-            let measure = |[client, _]: Ends| rows(name, [client, &server], args.scale.time_scale);
-            all.extend(gateway.shaping(shaper, measure)?);
-        }
+    for (name, shaper) in [("None", none), ("`cake` and `ifb`", cake), ("weir", weir)] {
+        let measure = || rows(name, [&net.sender, &server], args.scale.time_scale);
+        all.extend(shaper.around(&net.router, measure)?);
     }
 
     let title = format!(

@@ -9,9 +9,10 @@ use weir_core::units::Rate;
 
 use super::contender::{Contender, Entrant};
 use super::load::{Frames, Load, Mark, Pace, Reading, UNREACHABLE};
-use super::{Args, chosen_or, profile};
+use super::{Args, chosen_or};
 use crate::guest::{Cpus, Guest, Nic};
 use crate::harness::{self, Spread};
+use crate::profile;
 
 const USUAL: [Contender; 5] = [
     Contender::Tbf,

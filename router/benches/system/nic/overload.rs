@@ -7,9 +7,10 @@ use anyhow::Result;
 
 use super::contender::{Contender, Entrant};
 use super::load::{Load, Pace, UNREACHABLE};
-use super::{Args, chosen_or, profile};
+use super::{Args, chosen_or};
 use crate::guest::{Cpus, Guest, Nic};
 use crate::harness::{self, Spread};
+use crate::profile;
 
 const USUAL: [Contender; 3] = [Contender::Tbf, Contender::WeirCopy, Contender::Weir];
 const SETTLE: Duration = Duration::from_millis(250);

@@ -22,8 +22,8 @@ pub enum Subject {
     Streams(&'static [Stream]),
     /// The loss of a ping, with all the traffic in one opaque tunnel.
     Vpn,
-    /// Goodput and delay, as the rate flips to a tenth and back every 100 ms.
-    Flicker,
+    /// The guest's instructions for each packet.
+    Cost,
     /// Goodput and delay at this target.
     Trade(Nanos),
 }
@@ -32,7 +32,7 @@ pub enum Subject {
 pub struct Case {
     pub name: &'static str,
     pub rate: Rate,
-    /// The groups of traffic. Each round trip has a host of its own, and the ping takes the first's.
+    /// The groups of traffic. Each round trip has a host of its own, and all get the first's.
     traffic: &'static str,
     pub subject: Subject,
     /// Whether the bottleneck masquerades.
@@ -53,16 +53,16 @@ const fn trade(name: &'static str, target_ms: u64) -> Case {
     case(name, 20_000, "{ rtt = '40ms' }").about(Subject::Trade(Nanos::from_millis(target_ms)))
 }
 
+const FOUR_FLOWS: &str = "{ flows = 4, rtt = '20ms' }";
 const HOSTS: &str = "{ rtt = '25ms' }, { flows = 30, rtt = '25001us' }";
 /// A scenario must have some traffic.
 const NO_LOAD: &str = "{ kind = 'udp', rate = '12kbit', rtt = '30ms' }";
 
-pub const CASES: [Case; 25] = [
+pub const CASES: [Case; 27] = [
     case("one-flow", 20_000, "{ rtt = '10ms' }"),
     case("slow-link", 5000, "{ flows = 2, rtt = '40ms' }"),
     case("long-path", 20_000, "{ flows = 4, rtt = '100ms' }"),
     case("16-flows", 30_000, "{ flows = 16, rtt = '70ms' }"),
-    case("fast-link", 200_000, "{ flows = 8, rtt = '10ms' }"),
     case("32-flows", 40_000, "{ flows = 32, rtt = '25ms' }"),
     case("64-flows", 20_000, "{ flows = 64, rtt = '25ms' }"),
     case("bbr", 20_000, "{ flows = 4, rtt = '40ms', congestion = 'bbr' }"),
@@ -90,12 +90,16 @@ pub const CASES: [Case; 25] = [
     },
     case("video", 9500, NO_LOAD).about(Subject::Streams(&[streams::VIDEO])),
     case("video-upload", 9500, "{ rtt = '30ms' }").about(Subject::Streams(&[streams::VIDEO])),
-    case("seeder", 9500, "{ flows = 0, rtt = '30ms' }, { flows = 20, rtt = '31ms' }")
+    case("seeder", 9500, "{ flows = 0, rtt = '30ms' }, { flows = 20, rtt = '30001us' }")
         .about(Subject::Streams(&[streams::STEADY])),
     case("call-in-gre", 10_000, NO_LOAD).about(Subject::Streams(&streams::IN_GRE)),
     case("call-in-6in4", 10_000, NO_LOAD).about(Subject::Streams(&streams::IN_6IN4)),
     case("vpn", 10_000, "{ flows = 8, rtt = '30ms' }").about(Subject::Vpn),
-    case("flicker", 100_000, "{ rtt = '100ms' }").about(Subject::Flicker),
+    case("cost-16", 16_000, FOUR_FLOWS).about(Subject::Cost),
+    case("cost-50", 50_000, FOUR_FLOWS).about(Subject::Cost),
+    case("cost-80", 80_000, FOUR_FLOWS).about(Subject::Cost),
+    case("cost-room", 100_000, "{ flows = 4, rtt = '20ms', access_rate = '40mbit' }")
+        .about(Subject::Cost),
     trade("target-2ms", 2),
     trade("target-5ms", 5),
     trade("target-10ms", 10),

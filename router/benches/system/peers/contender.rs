@@ -1,52 +1,62 @@
 //! What is compared, and how each is told to shape.
 
-use std::fs;
-use std::path::Path;
-
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 use strum::Display;
-use weir_core::units::Rate;
+use weir_router::lab::testbed::Network;
+use weir_router::lab::topology::Dumbbell;
 
 use super::cases::{Case, Subject};
-use crate::shaper::Shaper;
+use crate::shaper::{MASQUERADE, Shaper, run_script};
 
 /// Each has its defaults, and charges 14 bytes on top of an IP packet.
 #[derive(Clone, Copy, PartialEq, Display, ValueEnum, Serialize, Deserialize)]
 #[strum(serialize_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
 pub enum Contender {
-    /// Linux's, in the guest
+    /// Linux's
     Cake,
-    /// The default queue, on this machine's own kernel
+    /// The default queue, in host mode
     Weir,
-    /// The same in the guest
-    WeirGuest,
-    /// Linux's, under htb, in the guest
+    /// The same with `bunch = 0`
+    WeirPrecise,
+    /// Linux's, under htb
     FqCodel,
-    /// weir's own FQ-CoDel, on this machine's own kernel
-    WeirFqCodel,
 }
 
 impl Contender {
-    pub fn needs_guest(self) -> bool {
-        !matches!(self, Self::Weir | Self::WeirFqCodel)
+    /// Runs `work` with this on the router's `wan0`, and with `both_ways` on `lan0` too.
+    ///
+    /// The whole round trip is netem's at the receiver, so on the way there, the only delay is the
+    /// contender's.
+    pub fn between<T>(
+        self,
+        network: &Network,
+        (case, both_ways): (&Case, bool),
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let Dumbbell {
+            router, receiver, ..
+        } = &network.dumbbell;
+        let rtt = network.senders().next().context("no sender")?.1.rtt;
+        receiver.run(&format!(
+            "tc qdisc add dev eth0 root netem delay {rtt} limit 100000"
+        ))?;
+        if case.nat {
+            run_script(router, MASQUERADE)?;
+        }
+        let ports = &["wan0", "lan0"][..1 + usize::from(both_ways)];
+        self.shaper(case, ports).around(router, work)
     }
 
-    /// An emulated guest falls behind at about 100 Mbit/s, and a queue then forms before it.
-    pub fn can_run(self, case: &Case) -> bool {
-        !self.needs_guest() || case.rate < Rate::from_mbit(100)
-    }
-
-    /// `folder` is for any file that it needs.
-    pub fn shaper(self, case: &Case, ports: &[&str], folder: &Path) -> Result<Shaper> {
+    fn shaper(self, case: &Case, ports: &[&str]) -> Shaper {
         let bits = case.rate.0;
         let at_target = |words: &dyn Fn(u64) -> String| match case.subject {
             Subject::Trade(target) => words(target.0 / 1000),
             _ => String::new(),
         };
-        Ok(match self {
+        match self {
             Self::Cake => {
                 // Its target is a twentieth of its `rtt`.
                 let rtt = at_target(&|micros| format!("rtt {}us", 20 * micros));
@@ -60,25 +70,13 @@ impl Contender {
                 let target = at_target(&|micros| format!("target {micros}us"));
                 Shaper::htb(ports, case.rate, &format!("fq_codel {target}"))
             }
-            Self::Weir | Self::WeirGuest | Self::WeirFqCodel => {
+            Self::Weir | Self::WeirPrecise => {
                 let mut keys = at_target(&|micros| format!("aqm.target = '{micros}us'\n"));
-                if self == Self::WeirFqCodel {
-                    keys += "scheduler = 'fq'\naqm.kind = 'codel'\n";
+                if self == Self::WeirPrecise {
+                    keys += "bunch = '0s'\n";
                 }
-                keys += &match case.subject {
-                    Subject::Flicker => flickering(bits, &folder.join("flicker.csv"))?,
-                    _ => format!("rate = '{}'", case.rate),
-                };
-                Shaper::weir("host", ports, &keys)
+                Shaper::weir("host", ports, &format!("{keys}rate = '{}'", case.rate))
             }
-        })
+        }
     }
-}
-
-/// Writes ten minutes of trace, and gives the key that names it.
-fn flickering(bits: u64, file: &Path) -> Result<String> {
-    let row = |nth: usize| format!("{},{}\n", 100 * nth, bits / [1000, 10_000][nth % 2]);
-    let rows: String = (0..6000).map(row).collect();
-    fs::write(file, format!("time_ms,rate_kbit\n{rows}"))?;
-    Ok(format!("rate_trace = '{}'", file.display()))
 }

@@ -20,8 +20,8 @@ struct Measure {
 }
 
 fn is_of_bulk(subject: Subject) -> bool {
-    use Subject::{Bulk, Flicker, Trade, Transfers};
-    matches!(subject, Bulk | Transfers | Flicker | Trade(_))
+    use Subject::{Bulk, Cost, Trade, Transfers};
+    matches!(subject, Bulk | Transfers | Cost | Trade(_))
 }
 
 const DELAY: Measure = Measure {
@@ -36,12 +36,19 @@ const GOODPUT: Measure = Measure {
     decimals: 2,
     of: |subject, figures| is_of_bulk(subject).then_some(figures.goodput_mbit),
 };
-const MEASURES: [Measure; 7] = [
+const MEASURES: [Measure; 8] = [
     DELAY,
     GOODPUT,
     Measure {
+        name: "The whole guest's cost of a packet",
+        unit: "instructions",
+        decimals: 0,
+        of: |subject, figures| is_of_bulk(subject).then_some(figures.instructions),
+    },
+    Measure {
         name: "A ping, over the path's round trip",
-        of: |subject, figures| (subject == Subject::Bulk).then_some(figures.ping_added_ms),
+        decimals: 2,
+        of: |subject, figures| is_of_bulk(subject).then_some(figures.ping_added_ms),
         ..DELAY
     },
     Measure {

@@ -5,7 +5,6 @@ use weir_core::units::Nanos;
 use weir_router::lab::testbed::Network;
 
 use super::Conditions;
-use super::bottleneck::Bottlenecks;
 use super::cases::{Case, case};
 use super::contender::Contender;
 use crate::harness;
@@ -20,7 +19,7 @@ const COLUMNS: [(&str, &str); 3] = [
 ];
 
 pub fn run(contenders: &[Contender]) -> Result<()> {
-    let (folder, mut bottlenecks) = (harness::folder("rrul")?, Bottlenecks::default());
+    let folder = harness::folder("rrul")?;
     let (warmup, window) = (Nanos::ZERO, LENGTH);
     let setup = LINK.setup(Conditions { warmup, window }, 0)?;
     let row = |&contender: &Contender| {
@@ -34,9 +33,7 @@ pub fn run(contenders: &[Contender]) -> Result<()> {
             LENGTH.as_secs_f64(),
             folder.display()
         );
-        let bottleneck = bottlenecks.of(contender)?;
-        let summary =
-            bottleneck.between(&network, (&LINK, contender, true), || sender.run(&flent))?;
+        let summary = contender.between(&network, (&LINK, true), || sender.run(&flent))?;
         let [ping, up, down] = COLUMNS.map(|(_, name)| mean(&summary, name));
         Ok([format!("`{contender}`"), ping?, up?, down?])
     };

@@ -1,7 +1,7 @@
 //! One contender under one load.
 
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -11,13 +11,12 @@ use weir_router::lab::interrupt::Interrupt;
 use weir_router::lab::meter::{Meter, Tally, Taps, ratio};
 use weir_router::lab::scenario::{Direction, Load, Setup};
 use weir_router::lab::testbed::Network;
-use weir_router::lab::topology::poll_until;
+use weir_router::lab::topology::{Host, poll_until};
 use weir_router::lab::traffic::{self, Clock, Job, Outcome};
 
-use super::bottleneck::Bottleneck;
 use super::cases::{Case, Subject};
 use super::contender::Contender;
-use super::vpn;
+use super::{Message, vpn};
 use crate::harness::{self, PING_INTERVAL_S};
 
 const TAP_INTERVAL: Duration = Duration::from_millis(50);
@@ -35,6 +34,8 @@ pub struct Figures {
     /// Of the short transfers: the median and the 95th percentile.
     pub completion_ms: Option<[f64; 2]>,
     pub stream_loss: Option<f64>,
+    /// Of the whole guest, for each packet that the receiver took or sent.
+    pub instructions: f64,
     /// Why the load or the measurement was not as it should be.
     pub doubts: Vec<String>,
 }
@@ -47,7 +48,6 @@ pub struct Loaded {
 }
 
 pub fn run(
-    bottleneck: &mut Bottleneck,
     case: &Case,
     setup: &Setup,
     contender: Contender,
@@ -56,7 +56,7 @@ pub fn run(
     let network = Network::new(setup)?;
     let dumbbell = &network.dumbbell;
     let both_ways = (setup.groups.iter()).any(|group| group.direction == Direction::Reverse);
-    bottleneck.between(&network, (case, contender, both_ways), || {
+    contender.between(&network, (case, both_ways), || {
         let _vpn = (case.subject == Subject::Vpn).then(|| vpn::connect(dumbbell));
         let _vpn = _vpn.transpose()?;
         let ping = |seconds| harness::ping(&dumbbell.sender, dumbbell.receiver.ipv4, seconds);
@@ -73,6 +73,13 @@ pub fn run(
             pings = Some(ping((setup.duration - setup.warmup).as_secs_f64())?);
             Ok(Outcome::default())
         })];
+        jobs.push(Box::new(|clock| {
+            for time in [setup.warmup, setup.duration] {
+                clock.sleep_until(time);
+                Message::Packets(packets(&dumbbell.receiver)?).say()?;
+            }
+            Ok(Outcome::default())
+        }));
         for ((stream, loss), number) in streams.iter().zip(&mut losses).zip(1..) {
             jobs.push(Box::new(move |clock| {
                 let ends = [&dumbbell.sender, &dumbbell.receiver];
@@ -100,9 +107,18 @@ pub fn run(
             completion_ms: (!loaded.transfers.is_empty())
                 .then(|| [transfers.median(), transfers.percentile(95)]),
             stream_loss: losses.first().copied(),
+            instructions: 0.0,
             doubts: loaded.doubts,
         })
     })
+}
+
+/// How many a host's interface has taken and sent.
+fn packets(host: &Host) -> Result<u64> {
+    let table = host.enter(|| fs::read_to_string("/proc/thread-self/net/dev"))??;
+    let (_, row) = table.split_once("eth0:").context("no interface")?;
+    let counts = row.split_whitespace().skip(1).step_by(8).take(2);
+    Ok(counts.map(str::parse::<u64>).sum::<Result<_, _>>()?)
 }
 
 /// Runs the traffic, with more jobs beside it.

@@ -3,11 +3,9 @@
 //! The stages know only of wire packets: each segment is queued, judged and timed by itself. So
 //! this comes after them, in the caller's [`Sink`](super::Sink).
 
-use super::shaper::Framing;
+use super::shaper::{FOR_SUPER_PACKETS, Framing};
 use crate::units::{Nanos, Rate};
 
-/// The most link time that leaves as one packet, and so the longest that a segment waits for others.
-pub(super) const WINDOW: Nanos = Nanos::from_micros(100);
 /// Flows that share an entry of the table only get smaller packets.
 const FLOWS: usize = 256;
 
@@ -22,10 +20,14 @@ pub struct Allowance {
 
 impl Allowance {
     /// `rate` is zero on an unshaped port.
-    pub(super) fn new(rate: Rate, framing: Framing, full_size: u32) -> Self {
+    pub(super) fn new(rate: Rate, lead: Nanos, framing: Framing, full_size: u32) -> Self {
         let bytes = match rate.0 {
             0 => u32::MAX,
-            _ => rate.bytes_in(WINDOW).0.try_into().unwrap_or(u32::MAX),
+            _ => {
+                let bunch = rate.bytes_in(lead).0 + u64::from(full_size);
+                let bytes = bunch.max(rate.bytes_in(FOR_SUPER_PACKETS).0);
+                bytes.try_into().unwrap_or(u32::MAX)
+            }
         };
         Self {
             bytes,
@@ -37,12 +39,6 @@ impl Allowance {
     /// The same in whole packets, up to about what one super-packet holds.
     pub(super) fn turn(self) -> u32 {
         (self.bytes.min(1 << 16) / self.full_size.max(1)).max(1) * self.full_size
-    }
-
-    /// What the link sends while a first packet waits for as many as may join it. Nothing
-    /// where the window has no room for two.
-    pub(super) fn wait_in_bytes(self) -> u32 {
-        (self.bytes / self.full_size.max(1)).saturating_sub(1) * self.full_size
     }
 }
 
@@ -86,8 +82,6 @@ pub struct Gatherer<F> {
     /// By flow, where its latest packet is. A stale entry does no harm, as `next` must match too.
     latest: [u32; FLOWS],
     allowance: Allowance,
-    /// The earliest of the port's deadlines since packets were last sent.
-    due: Nanos,
 }
 
 impl<F> Gatherer<F> {
@@ -97,7 +91,6 @@ impl<F> Gatherer<F> {
             packets: Vec::with_capacity(packets),
             latest: [0; FLOWS],
             allowance,
-            due: Nanos::MAX,
         }
     }
 
@@ -153,21 +146,6 @@ impl<F> Gatherer<F> {
             charge,
         });
         None
-    }
-
-    /// When to send what it has, given the `deadline` that the port has just named.
-    ///
-    /// A super-packet's first segment finds the link free and leaves the queue at once. It waits
-    /// here for those behind it, until the deadline that the port has put off for them.
-    pub fn due(&mut self, now: Nanos, deadline: Nanos) -> Nanos {
-        let due = self.due.min(deadline);
-        let waits = (now + Nanos(1)..=now + WINDOW).contains(&due)
-            && deadline != Nanos::MAX
-            && self.allowance.wait_in_bytes() > 0
-            && self.room() > self.packets.len()
-            && self.packets.iter().any(|packet| packet.next.is_some());
-        self.due = if waits { due } else { deadline };
-        if waits { due } else { now }
     }
 
     /// Each packet: its first frame, and how many segments it has.

@@ -91,6 +91,11 @@ impl Line {
     }
 
     #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.settings.delay == Nanos::ZERO && !self.is_impaired()
+    }
+
+    #[inline]
     pub fn held(&self) -> u32 {
         self.held
     }

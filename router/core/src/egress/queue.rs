@@ -42,7 +42,7 @@ impl Settings {
     /// one super-packet, or the flows of a fast link would cut each other's into small pieces.
     pub fn fit_quantum(&mut self, rate: Rate) {
         self.quantum = match self.rule.spares_bursts() {
-            true => Allowance::new(rate, self.framing, self.full_size).turn(),
+            true => Allowance::new(rate, Nanos::ZERO, self.framing, self.full_size).turn(),
             false => self.full_size,
         };
     }
@@ -80,6 +80,8 @@ pub(super) struct Queue<F> {
     /// The waits that an adapter steers by.
     pub bulk: Waits,
     pub unsteered: Unsteered,
+    /// Whether an L4S packet has been judged by its wait. The reader resets it.
+    pub has_seen_l4s: bool,
     /// What the shaper has yet to be charged for drops.
     pub debt: Debt,
 }
@@ -101,6 +103,7 @@ impl<F> Queue<F> {
             dropped: [0; DropReason::COUNT],
             bulk: Waits::default(),
             unsteered: Unsteered::default(),
+            has_seen_l4s: false,
             debt: Debt::default(),
             settings,
         }
@@ -238,6 +241,7 @@ impl<F> Queue<F> {
         let Some(threshold) = self.settings.l4s.filter(|_| is_l4s) else {
             return false;
         };
+        self.has_seen_l4s = true;
         if wait > threshold.step() {
             self.mark_early(index, sink);
         }

@@ -1,5 +1,6 @@
 //! The third stage: the link's clock, which says when it will have finished what it has been given.
 
+mod bunch;
 mod burst;
 mod debt;
 mod framing;
@@ -8,6 +9,8 @@ use std::sync::Arc;
 
 use crate::settings::{Conditions, RateTrace};
 use crate::units::{Bytes, Nanos, Rate};
+use bunch::Bunch;
+pub(super) use bunch::FOR_SUPER_PACKETS;
 use burst::{BYTE_NANOS, Burst};
 pub(super) use debt::Debt;
 pub(crate) use framing::Framing;
@@ -42,6 +45,7 @@ pub(crate) struct Settings {
     /// What the link spends on a packet of full size.
     pub full_size: u32,
     pub burst: Bytes,
+    pub bunch: Nanos,
 }
 
 /// Times are kept with 64 bits of fraction. So remainders add up, there is no division for a
@@ -74,7 +78,10 @@ pub(super) struct Shaper {
     pub clock: Clock,
     /// It pays for packets before the clock does.
     pub burst: Burst,
+    pub bunch: Bunch,
     rate: Rate,
+    /// What a full packet takes at that rate.
+    packet_time: Nanos,
     /// When a trace's rate next changes.
     rate_until: Nanos,
     trace_began: Nanos,
@@ -92,20 +99,34 @@ impl Shaper {
                 free_at: fixed(now),
                 per_byte: 0,
             },
+            bunch: Bunch::default(),
             rate: Rate(0),
+            packet_time: Nanos::ZERO,
             rate_until: Nanos::MAX,
             trace_began: now,
             credit: Nanos::ZERO,
             idle: Nanos::ZERO,
         };
         shaper.change_pace(now);
+        shaper.fit_bunch(now);
         shaper
     }
 
-    /// When the next packet may leave.
+    /// When the link will have finished what it has been given.
     #[inline]
     pub fn free_at(&self) -> Nanos {
         self.clock.free_at()
+    }
+
+    /// Whether a packet may leave at this time.
+    #[inline]
+    pub fn is_open(&self, at: Nanos) -> bool {
+        self.free_at() - at <= self.bunch.lead
+    }
+
+    #[inline]
+    pub fn fit_bunch(&mut self, now: Nanos) {
+        (self.bunch).fit(self.settings.bunch, self.packet_time, now);
     }
 
     /// Swaps its settings for `other`.
@@ -117,6 +138,8 @@ impl Shaper {
         if !self.settings.pace.is_same(&other.pace) {
             self.change_pace(now);
         }
+        self.time_a_packet();
+        self.fit_bunch(now);
     }
 
     #[inline]
@@ -268,9 +291,9 @@ impl Shaper {
         self.rate.bytes_in(time)
     }
 
-    /// How long the link takes for so many bytes, at its present rate.
-    pub fn time_for(&self, bytes: u32) -> Nanos {
-        Nanos(((u128::from(bytes) * self.clock.per_byte) >> 64) as u64)
+    fn time_a_packet(&mut self) {
+        let time = u128::from(self.settings.full_size) * self.clock.per_byte;
+        self.packet_time = Nanos((time >> 64) as u64);
     }
 
     /// The present rate, which is zero on an unshaped port.
@@ -292,6 +315,7 @@ impl Shaper {
             0 => 0,
             rate => (BYTE_NANOS << 64).div_ceil(rate.into()),
         };
+        self.time_a_packet();
     }
 }
 

@@ -25,6 +25,9 @@ table! {
         /// The allowance that an idle link saves up, and then sends at once. A time is converted at
         /// the rate, or at a trace's mean.
         burst: QueueSize => accepts("a size such as 32kB, or a time such as 10ms", is_burst);
+        /// How much of the link's time may leave together. More costs less CPU time.
+        bunch: Nanos => range(Nanos::ZERO, Nanos::from_millis(10)),
+            derived("up to `1ms` on a real line, and `0s` on an emulated one");
         /// The framing that the shaper charges for.
         link: LinkType;
         /// Bytes charged on top of each IP packet. 14 is what `tc`'s `tbf` counts.

@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 use weir_core::settings::{self, Fallback, Field, Kind, PortSettings, Resolved};
 use weir_core::units::Rate;
 
+use super::bunch;
 use super::key::{self, Key, KeyHelp};
 use super::rate_trace::RateTraceFile;
 use super::refusal::Refusal;
@@ -311,6 +312,7 @@ impl PortConfig {
         if self.direction() == Direction::Ingress && self.is_shaped() {
             settings.downstream.get_or_insert(true);
         }
+        settings.bunch = settings.bunch.or(bunch::default(&settings));
         settings
     }
 

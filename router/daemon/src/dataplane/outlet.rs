@@ -23,6 +23,8 @@ pub struct LocalPool {
     pub free: FreeFrames,
     /// Where each packet is recorded, while anyone reads.
     pub trace: Option<Arc<TraceQueue>>,
+    /// When the worker's latest nap ended. What left a queue before that has waited until then.
+    pub woken: Nanos,
 }
 
 impl LocalPool {
@@ -327,8 +329,12 @@ impl egress::Sink<Held> for Sink<'_> {
     }
 
     #[inline(always)]
-    fn observe(&mut self, packet: &Held, event: Event) {
+    fn observe(&mut self, packet: &Held, mut event: Event) {
         if !matches!(event.verdict, Verdict::Dropped(_)) {
+            if event.time < self.pool.woken {
+                event.delay += self.pool.woken - event.time;
+                event.time = self.pool.woken;
+            }
             if !shares_bucket(self.outlet.streak.0, event.delay) {
                 self.outlet.end_streak();
                 self.outlet.streak.0 = event.delay;

@@ -1,10 +1,9 @@
 //! Decides when a worker spins and when it sleeps, and notices when it ran late.
 
-use std::time::Instant;
-
 use weir_core::units::Nanos;
 
 use crate::config::Poll;
+use crate::sys::waiting::monotonic;
 
 /// Running later than this counts as a stall.
 const STALL: Nanos = Nanos::from_millis(1);
@@ -15,16 +14,22 @@ const LONGEST_SLEEP: Nanos = Nanos::from_secs(60);
 
 /// The time since the router started.
 #[derive(Clone, Copy)]
-pub struct Clock(Instant);
+pub struct Clock(Nanos);
 
 impl Clock {
     pub fn start() -> Self {
-        Self(Instant::now())
+        Self(monotonic())
     }
 
     #[inline]
     pub fn now(self) -> Nanos {
-        self.0.elapsed().into()
+        self.at(monotonic())
+    }
+
+    /// For a time by the kernel's monotonic clock.
+    #[inline]
+    pub(crate) fn at(self, monotonic: Nanos) -> Nanos {
+        monotonic - self.0
     }
 }
 

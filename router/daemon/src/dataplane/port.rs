@@ -4,6 +4,7 @@ use weir_core::egress::{DropReason, Egress, Gatherer, Update};
 use weir_core::units::Nanos;
 
 use super::backoff::Backoff;
+use super::nap::Patience;
 use super::nat::Nat;
 use super::order::{Admission, Buffers, Loss, PortReport, Tally};
 use super::outlet::{LocalPool, Outlet, Sender, Sink};
@@ -26,6 +27,8 @@ pub struct Port {
     outlet: Outlet,
     /// When the queue next has something to do.
     deadline: Nanos,
+    /// The latest time that the queue has been told.
+    latest: Nanos,
     admission: Admission,
     backoff: Backoff,
     /// The transmitter's errors that have been reported.
@@ -50,6 +53,7 @@ impl Port {
             egress,
             outlet,
             deadline: Nanos::ZERO,
+            latest: Nanos::ZERO,
             admission: Admission::default(),
             backoff: Backoff::IDLE,
             errors: 0,
@@ -70,6 +74,7 @@ impl Port {
         now: Nanos,
         pool: &mut LocalPool,
     ) -> Result<(), Loss> {
+        let now = self.date(now);
         let held = self.outlet.held + pool.umem.count(&frame);
         let loss = if !self.admission.up {
             Loss::LinkDown
@@ -126,6 +131,10 @@ impl Port {
         pool: &mut LocalPool,
         tally: &mut Tally,
     ) {
+        let now = self.date(now);
+        if let Some(sender) = &mut self.outlet.sender {
+            sender.gatherer.allow(self.egress.allowance());
+        }
         let Some(run) = transit.run(&pool.umem) else {
             pool.refuse(
                 transit.frame,
@@ -177,9 +186,7 @@ impl Port {
             self.backoff.progressed();
         }
         if self.deadline <= now {
-            if let Some(sender) = &mut self.outlet.sender {
-                sender.gatherer.allow(self.egress.allowance());
-            }
+            self.latest = now;
             let mut room = self.outlet.room();
             if self.outlet.spill.held() > 0 {
                 std::hint::cold_path();
@@ -191,16 +198,9 @@ impl Port {
             self.deadline = next.unwrap_or(Nanos::MAX);
         }
         // The ring goes first: whatever of it is TCP left the queue before what was gathered.
-        let (mut again, mut dropped) = self.flush_ring(now, pool);
-        if let Some(sender) = &mut self.outlet.sender {
-            match sender.gatherer.due(now, self.deadline) {
-                due if due > now => {
-                    self.deadline = self.deadline.min(due);
-                    again = again.min(due);
-                }
-                _ if sender.gatherer.is_empty() => {}
-                _ => dropped += self.outlet.send_gathered(pool),
-            }
+        let (again, mut dropped) = self.flush_ring(now, pool);
+        if (self.outlet.sender.as_ref()).is_some_and(|sender| !sender.gatherer.is_empty()) {
+            dropped += self.outlet.send_gathered(pool);
         }
         (again, dropped)
     }
@@ -229,9 +229,20 @@ impl Port {
         (again, dropped)
     }
 
-    /// See [`Egress::gathers_within`].
-    pub fn gathers_within(&self, time: Nanos) -> bool {
-        self.egress.gathers_within(time)
+    pub fn patience(&self) -> Patience {
+        match self.egress.keeps_time() {
+            (true, _) => Patience::of_shaper(self.egress.lead()),
+            (false, true) => Patience::OF_DELAY_LINE,
+            (false, false) => Patience::ANY,
+        }
+    }
+
+    /// The time for a frame that came `at`. Frames of several receive queues are taken in turn, and
+    /// the queue's clock must not go back.
+    #[inline(always)]
+    fn date(&mut self, at: Nanos) -> Nanos {
+        self.latest = self.latest.max(at);
+        self.latest
     }
 
     pub fn swap_spill(&mut self, spill: &mut Spill) {
@@ -240,6 +251,9 @@ impl Port {
 
     pub fn update(&mut self, update: &mut Update, now: Nanos) {
         self.egress.apply(update, now);
+        if let Some(sender) = &mut self.outlet.sender {
+            sender.gatherer.allow(self.egress.allowance());
+        }
         self.deadline = Nanos::ZERO;
     }
 

@@ -6,6 +6,7 @@ use weir_core::units::Nanos;
 
 use super::ingress::{self, Fragmenter};
 use super::mailbox::Mailbox;
+use super::nap::Patience;
 use super::order::{Loss, Tally};
 use super::outlet::LocalPool;
 use super::port::Port;
@@ -147,10 +148,16 @@ impl Switch {
         earliest
     }
 
-    /// Whether any of this worker's ports [gathers](Port::gathers_within).
-    pub fn gathers_within(&self, time: Nanos) -> bool {
-        (self.owners.iter())
-            .any(|owner| matches!(owner, Owner::This(port) if port.gathers_within(time)))
+    /// How long this worker's ports can do without their arrivals.
+    pub fn patience(&self) -> Patience {
+        let of = |owner: &Owner| match owner {
+            Owner::This(port) => port.patience(),
+            Owner::Other { .. } => Patience::NONE,
+        };
+        self.owners
+            .iter()
+            .map(of)
+            .fold(Patience::ANY, Patience::and)
     }
 
     /// Calls `change` if this worker owns the port.

@@ -1,6 +1,6 @@
 //! The forwarding loop.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::thread::Thread;
@@ -9,14 +9,16 @@ use crossbeam::queue::ArrayQueue;
 use weir_core::units::Nanos;
 
 use super::mailbox::Mailbox;
+use super::nap::{Nap, Napper};
 use super::order::{Loss, Order, Report};
 use super::pacing::{Clock, Pacer};
 use super::pool::WORKER_RESERVE;
 use super::switch::Switch;
+use crate::sys::bell::Bell;
 use crate::sys::sabotage::{self, Sabotage};
 use crate::sys::umem::{Frame, Umem};
 use crate::sys::wait::WaitSet;
-use crate::sys::waiting::PATIENCE;
+use crate::sys::waiting::{Arrivals, PATIENCE};
 use crate::sys::xsk::{BATCH, Receiver, TRANSMIT_RING};
 
 /// How soon a worker that could not fill its rings looks for spare buffers again.
@@ -38,23 +40,46 @@ pub struct Worker {
     pub spare: Option<Arc<ArrayQueue<Frame>>>,
     pub clock: Clock,
     pub pacer: Pacer,
+    pub napper: Napper,
     /// The thread that waits for answers.
     pub control: Thread,
     /// By port, for [`PortReport::was_unattended`](super::order::PortReport).
     pub unattended: Vec<bool>,
 }
 
+/// What wakes a worker. Mail always does.
+pub struct Waits {
+    /// Every frame.
+    listening: WaitSet,
+    /// Only the bell.
+    napping: WaitSet,
+    bell: Option<&'static Bell>,
+}
+
+/// What came before a pass.
+enum Rest {
+    Awake,
+    /// A nap, from this time.
+    Napped(Nap, Nanos),
+}
+
 impl Worker {
-    /// What a sleeping worker must wake for: mail, and frames.
-    pub fn waits(&self) -> nix::Result<WaitSet> {
-        let sockets =
-            (self.receivers.iter().chain(&self.whole)).map(|(_, socket)| socket.as_raw_fd());
-        WaitSet::new(sockets.chain([self.mailbox.as_raw_fd()]))
+    pub fn waits(&self) -> nix::Result<Waits> {
+        let receivers = || self.receivers.iter().chain(&self.whole);
+        let sockets = receivers().map(|(_, socket)| socket.as_raw_fd());
+        let bell = receivers().find_map(|(_, socket)| socket.bell());
+        let mail = [self.mailbox.as_raw_fd()];
+        Ok(Waits {
+            listening: WaitSet::new(sockets.chain(mail))?,
+            napping: WaitSet::new(bell.map(Bell::as_raw_fd).into_iter().chain(mail))?,
+            bell,
+        })
     }
 
     /// Forwards until told to stop.
-    pub fn run(&mut self, waits: &mut WaitSet) {
+    pub fn run(&mut self, waits: &mut Waits) {
         let (mut deadline, mut stale_at) = (Nanos::ZERO, Nanos::MAX);
+        let mut rest = Rest::Awake;
         let doomed = sabotage::is_asked(Sabotage::PanicOnFrame);
         assert_no_alloc::assert_no_alloc(|| {
             loop {
@@ -66,11 +91,23 @@ impl Worker {
                     self.start_afresh(now);
                 }
                 stale_at = now + PATIENCE;
-                // Overdue frames leave first, so that arrivals meet the queue as it should be.
-                if deadline <= now {
+                let mut dates = Arrivals::at(now);
+                // The program rings before its frame can be seen, so that one may still be to come.
+                let mut must_listen = false;
+                if let Rest::Napped(nap, start) = std::mem::replace(&mut rest, Rest::Awake) {
+                    let came = self.end_nap(start..now);
+                    self.napper.judge(nap, start, came);
+                    self.switch.pool.woken = now.min(start + nap.length);
+                    dates = came.unwrap_or(dates);
+                    must_listen = received == 0 && came.is_some();
+                } else if deadline <= now {
+                    // Overdue frames leave first, so that arrivals meet the queue as it should be.
                     self.switch.transmit(now);
                 }
-                self.forward(crossing, now);
+                if received > 0 {
+                    self.napper.note_arrival(now);
+                }
+                self.forward(crossing, dates, now);
                 if self.obey(now).is_break() {
                     return;
                 }
@@ -84,15 +121,34 @@ impl Worker {
                 if let Some(pause) = self.pacer.pause(now, received + crossing > 0, deadline) {
                     let pause = pause.min(LONGEST_SLEEP);
                     stale_at = stale_at + pause;
-                    let left = || now + pause - self.clock.now();
-                    // Each super-packet is acknowledged, and waking for that would double the wake-ups.
-                    match self.switch.gathers_within(pause) {
-                        true => std::thread::sleep(left().into()),
-                        false => self.mailbox.sleep(|| waits.wait(left())),
-                    }
+                    rest = self.sleep(waits, now, pause, must_listen);
                 }
             }
         });
+    }
+
+    /// Sleeps for at most `pause` from `now`.
+    fn sleep(&mut self, waits: &mut Waits, now: Nanos, pause: Nanos, must_listen: bool) -> Rest {
+        let nap = self.napper.nap(now, pause, self.switch.patience());
+        let Some((nap, bell)) = nap.zip(waits.bell).filter(|_| !must_listen) else {
+            (self.mailbox).sleep(|| waits.listening.wait(now + pause - self.clock.now()));
+            return Rest::Awake;
+        };
+        bell.silence();
+        for (_, receiver) in self.receivers.iter().chain(&self.whole) {
+            receiver.begin_nap();
+        }
+        (self.mailbox).sleep(|| waits.napping.wait(now + nap.length - self.clock.now()));
+        Rest::Napped(nap, now)
+    }
+
+    /// When the first and the last frame came, if any did.
+    fn end_nap(&self, nap: Range<Nanos>) -> Option<Arrivals> {
+        let receivers = self.receivers.iter().chain(&self.whole);
+        let came = receivers.filter_map(|(_, receiver)| receiver.end_nap());
+        let Arrivals { first, last } = came.reduce(Arrivals::and)?;
+        let [first, last] = [first, last].map(|it| self.clock.at(it).clamp(nap.start, nap.end));
+        Some(Arrivals { first, last })
     }
 
     /// Takes a batch from each receive queue. Returns how much came from those and from the
@@ -128,20 +184,26 @@ impl Worker {
         }
     }
 
-    fn forward(&mut self, crossing: usize, now: Nanos) {
+    fn forward(&mut self, crossing: usize, dates: Arrivals, now: Nanos) {
         for (port, receiver) in &mut self.whole {
-            forward_batch::<true>(receiver, *port, &self.umem, &mut self.switch, now);
+            forward_batch::<true>(receiver, *port, &self.umem, &mut self.switch, dates);
             // A flow can move from this queue to the port's other one, and must not overtake itself.
             let is_behind =
                 |(other, receiver): &(u8, Receiver)| other == port && receiver.has_fetched();
             if self.receivers.iter().any(is_behind) {
                 while receiver.fetch(&self.umem) > 0 {
-                    forward_batch::<true>(receiver, *port, &self.umem, &mut self.switch, now);
+                    forward_batch::<true>(
+                        receiver,
+                        *port,
+                        &self.umem,
+                        &mut self.switch,
+                        Arrivals::at(dates.last),
+                    );
                 }
             }
         }
         for (port, receiver) in &mut self.receivers {
-            forward_batch::<false>(receiver, *port, &self.umem, &mut self.switch, now);
+            forward_batch::<false>(receiver, *port, &self.umem, &mut self.switch, dates);
         }
         for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(crossing) {
             self.switch.deliver(transit, now);
@@ -249,8 +311,19 @@ fn forward_batch<const WHOLE: bool>(
     port: u8,
     umem: &Umem,
     switch: &mut Switch,
-    now: Nanos,
+    dates: Arrivals,
 ) {
-    let frames = receiver.drain(umem, |frame| switch.forward::<WHOLE>(frame, port, now));
+    if !receiver.has_fetched() {
+        return;
+    }
+    // Those between the first and the last are taken to have come evenly.
+    let (mut at, mut gap) = (dates.first, 0);
+    if dates.last > at {
+        gap = (dates.last - at).0 / receiver.fetched_frames().saturating_sub(1).max(1) as u64;
+    }
+    let frames = receiver.drain(umem, |frame| {
+        switch.forward::<WHOLE>(frame, port, at);
+        at.0 += gap;
+    });
     switch.tallies[usize::from(port)].received += frames as u64;
 }

@@ -13,6 +13,7 @@ use aya::programs::{LinkOrder, SchedClassifier, SocketFilter, TcAttachType, Xdp,
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::abi::{self, Detour, Exception, Port};
+use super::bell::Bell;
 use super::gate::Gate;
 use super::lifeline;
 use super::shared::Shared;
@@ -56,6 +57,7 @@ pub struct Program {
     exceptions: PerCpuArray<MapData, u64>,
     gates: &'static [Gate],
     notes: &'static [Note],
+    bell: &'static Bell,
     detours: HashMap<MapData, [u32; 2], Detour>,
 }
 
@@ -82,7 +84,12 @@ impl Program {
     /// Loads the function `entry`: `router` or `bridge`.
     pub fn load(entry: &'static str) -> anyhow::Result<Self> {
         let mut object = Ebpf::load(aya::include_bytes_aligned!("../../xdp/weir.bpf.o"))?;
+        let Some(Map::RingBuf(bell)) = object.map("BELL") else {
+            anyhow::bail!("no map BELL");
+        };
         let mut program = Self {
+            // Like the shared arrays, it lasts as long as the process.
+            bell: Box::leak(Box::new(Bell::new(bell.fd())?)),
             gates: share(&object, "GATES", abi::MAX_SOCKETS)?,
             notes: share(&object, "WAITING", abi::NOTE_SLOTS)?,
             ports: take_map(&mut object, "PORTS")?,
@@ -219,7 +226,7 @@ impl Program {
 
     /// Has the socket of a lane's queue say that its worker is there.
     pub(crate) fn expect_worker(&self, lane: u32, queue: u32, socket: &mut Receiver) {
-        socket.answer_to(&self.notes[abi::note_slot(lane, queue) as usize]);
+        socket.answer_to(&self.notes[abi::note_slot(lane, queue) as usize], self.bell);
     }
 
     /// How many of a port's frames met this exception.

@@ -180,6 +180,7 @@ impl Options {
             [&self.down_trace, &self.up_trace][side].clone(),
         );
         put("delay", rtt.map(|rtt| Nanos(rtt.0 / 2).to_string()));
+        put("bunch", Some("0s".into()));
         put("loss", self.loss.clone());
         put("aqm.kind", self.aqm.clone());
         for (key, value) in self.set.iter().filter(|(key, _)| split(key).is_none()) {

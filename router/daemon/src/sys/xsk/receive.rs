@@ -5,10 +5,11 @@ use std::os::fd::{AsRawFd, RawFd};
 use nix::sys::socket::{MsgFlags, recv};
 use xsk_rs::{FillQueue, FrameDesc, RxQueue};
 
+use crate::sys::bell::Bell;
 use crate::sys::cpu;
 use crate::sys::gate::{Gate, Keeper};
 use crate::sys::umem::{Frame, FreeFrames, RECEIVE_RING, Umem};
-use crate::sys::waiting::Note;
+use crate::sys::waiting::{Arrivals, Note};
 
 /// The most buffers taken from a receive ring at once.
 pub const BATCH: usize = 64;
@@ -33,6 +34,7 @@ pub struct Receiver {
     untold: bool,
     gate: Option<Keeper>,
     note: Option<&'static Note>,
+    bell: Option<&'static Bell>,
     batch: Box<[FrameDesc; BATCH]>,
     fetched: usize,
     /// The first and the latest buffer of a jumbo frame whose end has not come yet.
@@ -50,6 +52,7 @@ impl Receiver {
             untold: false,
             gate: None,
             note: None,
+            bell: None,
             batch: Box::new([FrameDesc::default(); BATCH]),
             fetched: 0,
             chain: None,
@@ -67,9 +70,29 @@ impl Receiver {
         self.gate = Some(Keeper::new(gate, self.share, chain));
     }
 
-    pub(in crate::sys) fn answer_to(&mut self, note: &'static Note) {
+    pub(in crate::sys) fn answer_to(&mut self, note: &'static Note, bell: &'static Bell) {
         note.wipe();
-        self.note = Some(note);
+        (self.note, self.bell) = (Some(note), Some(bell));
+    }
+
+    /// What the program rings to end a nap.
+    pub(crate) fn bell(&self) -> Option<&'static Bell> {
+        self.bell
+    }
+
+    /// See [`Note::begin_nap`].
+    pub(crate) fn begin_nap(&self) {
+        (self.note).inspect(|note| note.begin_nap((self.share / 8).min(2 * BATCH)));
+    }
+
+    pub(crate) fn end_nap(&self) -> Option<Arrivals> {
+        self.note?.end_nap()
+    }
+
+    /// How many frames [`Receiver::drain`] will pass on.
+    pub(crate) fn fetched_frames(&self) -> usize {
+        let buffers = self.batch[..self.fetched].iter();
+        buffers.filter(|buffer| !buffer.has_more_frames()).count()
     }
 
     /// See [`Note::attend`].

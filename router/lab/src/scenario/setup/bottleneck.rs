@@ -60,7 +60,7 @@ impl Bottleneck {
         let defaults = [("packet_size", file.packet_size.0), ("seed", seed)];
         let (name, mut opening) = opening(file, aqm, folder)?;
         let blank = PortConfig::new(Dumbbell::BOTTLENECK);
-        let blank = (blank.with_changes(&[("delay", delay.to_string())]))
+        let blank = (blank.with_changes(&[("delay", delay.to_string()), ("bunch", "0s".into())]))
             .map_err(|refusal| Fault::new("rtt", refusal.to_string()))?;
         let (mut port, resolved) = step(&blank, &mut opening, defaults, place)?;
         let kind = kind_of(&resolved);
@@ -70,7 +70,11 @@ impl Bottleneck {
         let mut effective = port
             .effective(ASSUMED_MTU)
             .map_err(|refusal| fault(&refusal, place))?;
-        effective.retain(|key, _| !["interface", "delay"].contains(&key));
+        let is_the_labs = |key: &str| {
+            let is_given = file.bottleneck.contains_key(key);
+            ["interface", "delay", "bunch"].contains(&key) && !is_given
+        };
+        effective.retain(|key, _| !is_the_labs(key));
         drop_later_defaults(&mut effective, "", &resolved.settings);
         // Its default follows from keys that are recorded, and version 0.1.0 did not have it.
         if let (None, Some(toml::Value::Table(aqm))) =

@@ -60,6 +60,7 @@ impl Setup {
             config += &format!("[[port]]\ninterface = '{port}'\ndelay = '{delay}'\n");
             if shaped {
                 config += &format!("rate = '{rate}'\nlimit = '{limit}'\naqm.kind = 'droptail'\n");
+                config += "bunch = '0s'\n";
                 shaped_ports.push(port);
             }
         }
