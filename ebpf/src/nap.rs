@@ -71,7 +71,8 @@ fn is_sparse(context: &XdpContext, length: u32, now: u64) -> Option<bool> {
     let now = (now >> QUIET_BITS) as u32;
     let was_quiet = seen[0] != flow || now.wrapping_sub(seen[1]) >= length;
     // An acknowledgement, or a segment with more behind it.
-    let can_wait = protocol == TCP && *frame::at::<u8>(context, transport + 13)? & FLAGS == ONLY_ACK;
+    let can_wait =
+        protocol == TCP && *frame::at::<u8>(context, transport + 13)? & FLAGS == ONLY_ACK;
     *seen = [flow, now];
     Some(was_quiet && !can_wait)
 }
