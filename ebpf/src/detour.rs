@@ -1,4 +1,4 @@
-//! Host mode: tc programs that take a port's packets on a detour through a worker.
+//! The tc programs that take a port's packets on a detour through a worker.
 //!
 //! ```text
 //! port ─ `leaving` or `arriving` ─▶ outer ═ inner ─▶ XDP, AF_XDP, queue
@@ -6,31 +6,23 @@
 //! ```
 //!
 //! Each direction of a port has a veth pair of its own. A packet comes back to the hook that took
-//! it, and from there goes on as if nothing had happened.
+//! it, and from there goes on as if nothing had happened. That is host mode. Between veths, router
+//! and bridge mode take the same way in, and only what they leave to the kernel comes back.
 
-pub mod control;
+mod control;
 mod labels;
 mod tags;
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, BPF_F_MMAPABLE, bpf_xfrm_state};
-use aya_ebpf::helpers::generated::{bpf_redirect, bpf_skb_change_head, bpf_skb_get_xfrm_state};
+use aya_ebpf::helpers::generated::{bpf_skb_change_head, bpf_skb_get_xfrm_state};
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::maps::{Array, HashMap};
 use aya_ebpf::programs::TcContext;
 
 use crate::abi::{self, Detour, Exception, Hook};
-use crate::exception;
 use crate::frame::NETWORK;
-use crate::{waiting, whole};
-
-/// Leaves the packet to the user's own programs and filters.
-pub const NEXT: i32 = -1;
-pub const DROP: i32 = 2;
-
-/// In `tc_index`, which nothing else reads on the way: the packet is going to the worker, or has
-/// been there.
-pub const TAKEN: u32 = 0x7e1a;
-const RETURNED: u32 = 0x7e1b;
+use crate::tc::{DROP, NEXT, RETURNED, TAKEN, send};
+use crate::{exception, ports, super_packet, waiting};
 
 /// By interface index and [`Hook`]. Twice the entries, for a port that has just been made again.
 #[map]
@@ -48,6 +40,20 @@ fn leaving(context: TcContext) -> i32 {
 #[classifier]
 fn arriving(context: TcContext) -> i32 {
     take(&context, Hook::Arriving)
+}
+
+/// Router and bridge mode: on a port, in place of the XDP program.
+#[classifier]
+fn entering(context: TcContext) -> i32 {
+    if needs_no_queue(&context) {
+        return NEXT;
+    }
+    // SAFETY: the context is the kernel's own.
+    let interface = unsafe { (*context.skb.skb).ifindex };
+    match ports::find(interface).filter(|port| port.outer != 0 && is_router_alive()) {
+        Some(port) => super_packet::send(&context, port.index, port.outer, true),
+        None => NEXT,
+    }
 }
 
 /// Gives a packet back to its port.
@@ -75,7 +81,7 @@ fn give_back(context: &TcContext) -> i32 {
 
 /// On both ends: drops what the machine itself sends there, which would come out of the port.
 ///
-/// Where super-packets are carried whole, a worker sends on the outer end, and that goes back too.
+/// Where super-packets are carried super_packet, a worker sends on the outer end, and that goes back too.
 #[classifier]
 fn silence(context: TcContext) -> i32 {
     // SAFETY: the context is the kernel's own.
@@ -103,7 +109,7 @@ fn find(context: &TcContext, hook: Hook) -> Option<Detour> {
 /// Whether a packet has been to the worker, or is the machine's own copy of a multicast or a
 /// broadcast. That has not crossed the line, and would be refused as a forgery if it seemed to have.
 #[inline(always)]
-pub fn needs_no_queue(context: &TcContext) -> bool {
+fn needs_no_queue(context: &TcContext) -> bool {
     const PACKET_LOOPBACK: u32 = 5;
     // SAFETY: the context is the kernel's own.
     let packet = unsafe { &mut *context.skb.skb };
@@ -132,7 +138,7 @@ fn take(context: &TcContext, hook: Hook) -> i32 {
     }
     match detour.whole {
         0 => send(context, TAKEN, detour.to, 0),
-        _ => whole::send(context, detour.lane, detour.to, false),
+        _ => super_packet::send(context, detour.lane, detour.to, false),
     }
 }
 
@@ -153,7 +159,7 @@ fn exception_for(context: &TcContext, detour: &Detour) -> Option<Exception> {
 }
 
 #[inline(always)]
-pub fn is_router_alive() -> bool {
+fn is_router_alive() -> bool {
     const OWNER_DIED: u32 = 1 << 30;
     // The lock's word is the first under glibc, and the second under musl.
     (LIFELINE.get(0)).is_some_and(|mutex| (mutex[0] | mutex[1]) & OWNER_DIED == 0)
@@ -179,13 +185,4 @@ fn add_ethernet_header(context: &TcContext) -> bool {
         (ether_type, bpf_skb_change_head(packet, NETWORK as u32, 0))
     };
     added == 0 && context.store(NETWORK - 2, &ether_type, 0).is_ok()
-}
-
-#[inline(always)]
-pub fn send(context: &TcContext, stage: u32, interface: u32, flags: u64) -> i32 {
-    // SAFETY: the context is the kernel's own.
-    unsafe {
-        (*context.skb.skb).tc_index = stage;
-        bpf_redirect(interface, flags) as i32
-    }
 }

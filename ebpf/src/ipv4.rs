@@ -8,7 +8,7 @@ use crate::abi::{Exception, Port, Routed};
 use crate::frame::{self, NETWORK};
 use crate::recent::{Place, Question};
 use crate::route::{self, Lookup};
-use crate::whole;
+use crate::super_packet;
 
 const AF_INET: u8 = 2;
 const DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
@@ -111,7 +111,7 @@ fn transit(
     {
         return Err(Exception::BadHeader);
     }
-    let excess = whole::excess(context, port, header.protocol, NETWORK + 20, frame_length);
+    let excess = super_packet::excess(context, port, header.protocol, NETWORK + 20, frame_length);
     let length = length - excess as u16;
     route::check_length(port, length.into(), frame_length - excess)?;
     if header.version_and_length != 0x45 {

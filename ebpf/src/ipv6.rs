@@ -6,7 +6,7 @@ use crate::abi::{Exception, Port, Routed};
 use crate::frame::{self, NETWORK};
 use crate::recent::{Place, Question};
 use crate::route::{self, Lookup};
-use crate::whole;
+use crate::super_packet;
 
 const AF_INET6: u8 = 10;
 const FLOW_INFORMATION: u32 = 0x0fff_ffff_u32.to_be();
@@ -53,7 +53,7 @@ fn transit(
         return Err(Exception::BadHeader);
     }
     let length = size_of::<Header>() as u32 + u32::from(u16::from_be(header.payload_length));
-    let excess = whole::excess(
+    let excess = super_packet::excess(
         context,
         port,
         header.next_header,

@@ -1,5 +1,5 @@
 //! The XDP program, which hands transit frames to AF_XDP sockets and all else to the kernel, and in
-//! `detour` the tc programs that bring it host mode's packets. Those in `whole` bring it super-packets.
+//! `detour` the tc programs that bring it packets by an internal veth pair.
 
 #![no_std]
 #![no_main]
@@ -18,7 +18,8 @@ mod ports;
 mod recent;
 mod route;
 mod waiting;
-mod whole;
+mod super_packet;
+mod tc;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::xdp;

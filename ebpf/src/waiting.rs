@@ -56,8 +56,9 @@ pub fn join(context: &XdpContext, lane: u32, queue: u32) -> bool {
 #[inline(always)]
 pub fn is_overdue(lane: u32) -> bool {
     // SAFETY: an array's entries live as long as the program.
-    (WAITING.get_ptr_mut(abi::note_slot(lane, 0)))
-        .is_some_and(|note| unsafe { has_run_out(&raw mut (*note).since) })
+    (WAITING.get_ptr_mut(abi::note_slot(lane, 0))).is_some_and(|note| unsafe {
+        (*note).checked != bpf_jiffies64() && has_run_out(&raw mut (*note).since)
+    })
 }
 
 /// Leaves the verdict in `since`, which must be an entry's, so that the worker knows that its

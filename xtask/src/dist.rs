@@ -1,5 +1,6 @@
 //! Makes what users install, and tries each way of installing it.
 
+mod cross;
 mod deb;
 mod notices;
 
@@ -11,7 +12,8 @@ use xshell::{Cmd, Shell, cmd};
 
 use crate::cargo::{self, Place};
 use crate::folders::{target, workspace};
-use crate::packages::{self, BUILD, GUEST, PACKAGE, SERVICE, TRAFFIC};
+use crate::guest::arm;
+use crate::packages::{self, BUILD, CROSS, GUEST, PACKAGE, SERVICE, TRAFFIC};
 use deb::VERSION;
 
 /// The last is the one that is installed, and the others are its libraries.
@@ -31,7 +33,7 @@ pub fn run(sh: &Shell, profile: &str, verify: bool) -> Result<()> {
     let binary = install(sh, profile, &scratch.join("checkout"), |cargo| {
         cargo.args(["--path", "router"])
     })?;
-    let deb = deb::build(sh, &binary, &dist)?;
+    let deb = deb::build(sh, &binary, None, &dist)?;
     let crates = package(sh, &dist)?;
     if verify {
         for binary in [
@@ -46,6 +48,22 @@ pub fn run(sh: &Shell, profile: &str, verify: bool) -> Result<()> {
     for file in crates.iter().chain([&deb]) {
         println!("{}", file.display());
     }
+    Ok(())
+}
+
+/// Writes the `.deb` for arm64 to `target/dist`.
+pub fn for_arm(sh: &Shell, profile: &str, verify: bool) -> Result<()> {
+    packages::require(sh, &[BUILD, PACKAGE, CROSS, GUEST])?;
+    let scratch = tempfile::tempdir()?;
+    let native = install(sh, "dev", scratch.path(), |cargo| {
+        cargo.args(["--path", "router"])
+    })?;
+    let dist = sh.create_dir(target().join("dist"))?;
+    let deb = deb::build(sh, &native, Some(&cross::build(sh, profile)?), &dist)?;
+    if verify {
+        arm::try_out(sh, &deb)?;
+    }
+    println!("{}", deb.display());
     Ok(())
 }
 

@@ -4,7 +4,9 @@
 //! The guest sees this machine's files, but its writes go to memory, except under `target/bench`.
 //! Its NICs are cabled to each other in pairs, or to two network namespaces, and to nothing else.
 
+mod architecture;
 mod archive;
+pub mod arm;
 mod emulator;
 mod initramfs;
 mod kernel;
@@ -20,6 +22,7 @@ use clap::Parser;
 use xshell::{Shell, cmd};
 
 use crate::{packages, stalls};
+use architecture::Architecture;
 use emulator::Emulator;
 use kernel::Kernel;
 use machine::Machine;
@@ -57,8 +60,12 @@ pub fn run(sh: &Shell, args: &Args) -> Result<ExitCode> {
         "the guest runs this machine's programs, so the machine must be x86-64"
     );
     packages::require(sh, &[packages::TRAFFIC, packages::GUEST])?;
-    let kernel = Kernel::find_or_fetch(sh, sh.var(KERNEL_VARIABLE).ok().as_deref())?;
-    let emulator = Emulator::find_or_fetch(sh)?;
+    let kernel = Kernel::find_or_fetch(
+        sh,
+        Architecture::Amd64,
+        sh.var(KERNEL_VARIABLE).ok().as_deref(),
+    )?;
+    let emulator = Emulator::find_or_fetch(sh, Architecture::Amd64)?;
     // A socket's path is limited to about a hundred bytes, so this is not under target/.
     let scratch = tempfile::Builder::new().prefix("weir-guest-").tempdir()?;
     let scratch = scratch.path();

@@ -82,6 +82,9 @@ enum Task {
         /// Install from git, from the crates and from the .deb, and pass TCP through each
         #[arg(long)]
         verify: bool,
+        /// Make only the .deb for arm64. With --verify, pass TCP through it in an emulated machine
+        #[arg(long)]
+        arm: bool,
     },
     /// Run a command as root in a QEMU guest that has Debian's kernel and this machine's files
     #[command(after_help = "Example:\n  cargo xtask guest -- ip -brief link")]
@@ -129,7 +132,8 @@ fn run(
         Task::Bench { args } => tasks::bench(sh, &profile, &args)?,
         Task::Ebpf { check: false } => ebpf::rebuild(sh)?,
         Task::Ebpf { check: true } => ebpf::check(sh)?,
-        Task::Dist { verify } => dist::run(sh, &profile, verify)?,
+        Task::Dist { verify, arm: false } => dist::run(sh, &profile, verify)?,
+        Task::Dist { verify, arm: true } => dist::for_arm(sh, &profile, verify)?,
         Task::Api(args) => api::run(sh, &args)?,
         Task::Lint => tasks::lint(sh)?,
         Task::Guest(args) => return guest::run(sh, &args),

@@ -106,6 +106,15 @@ pub const PACKAGE: &[Need] = &[
     need("strip", &["binutils"]),
 ];
 
+/// To build for ARM.
+pub const CROSS: &[Need] = &[
+    need("aarch64-linux-gnu-gcc", &["gcc-aarch64-linux-gnu"]),
+    need(
+        "/usr/aarch64-linux-gnu/include/stdio.h",
+        &["libc6-dev-arm64-cross"],
+    ),
+];
+
 /// To install from git, and to start the packaged service.
 pub const SERVICE: &[Need] = &[need("git", &["git"]), need("systemd-analyze", &["systemd"])];
 

@@ -1,10 +1,9 @@
 //! Recognises the frames by which a link keeps itself up.
 
-use core::mem::MaybeUninit;
-
 use aya_ebpf::bindings::bpf_hdr_start_off::{BPF_HDR_START_MAC, BPF_HDR_START_NET};
-use aya_ebpf::helpers::generated::bpf_skb_load_bytes_relative;
 use aya_ebpf::programs::TcContext;
+
+use crate::tc::load;
 
 const IPV4: u16 = 0x0800;
 const ARP: u16 = 0x0806;
@@ -96,17 +95,4 @@ fn byte(context: &TcContext, at: u32) -> Option<u8> {
 #[inline(always)]
 fn word(context: &TcContext, at: u32) -> Option<u16> {
     load(context, BPF_HDR_START_NET, at).map(u16::from_be)
-}
-
-/// `T` must be made of integers alone.
-#[inline(always)]
-pub fn load<T>(context: &TcContext, start: u32, at: u32) -> Option<T> {
-    let mut value = MaybeUninit::<T>::uninit();
-    let (packet, size) = (context.skb.skb.cast(), size_of::<T>() as u32);
-    // SAFETY: the helper fills the whole value, and any bytes make a `T`.
-    unsafe {
-        let failed =
-            bpf_skb_load_bytes_relative(packet, at, value.as_mut_ptr().cast(), size, start);
-        (failed == 0).then(|| value.assume_init())
-    }
 }

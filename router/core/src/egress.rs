@@ -103,13 +103,14 @@ impl<F> Egress<F> {
     /// Takes a frame of `size` IP bytes, or drops it. Call [`Egress::advance`] after each batch.
     #[inline(always)]
     pub fn enqueue(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
-        let is_empty = self.queue.backlog.packets == 0;
-        if is_empty && self.shaper.is_open(now) && !self.blocked {
-            self.enqueue_at_empty_queue(frame, size, now, sink);
-        } else if self.shaper.free_at() > now || self.blocked {
-            (self.disciplines).enqueue(&mut self.queue, frame, size, now, sink);
+        // The frame must meet the queue as it should be by now, though the caller is late.
+        if self.queue.backlog.packets > 0 && self.shaper.free_at() <= now && !self.blocked {
+            self.catch_up(now, Nanos::ZERO, sink);
+        }
+        if self.queue.backlog.packets == 0 && self.shaper.is_open(now) && !self.blocked {
+            self.bypass(frame, size, now, sink);
         } else {
-            self.enqueue_after_departures(frame, size, now, sink);
+            (self.disciplines).enqueue(&mut self.queue, frame, size, now, sink);
         }
     }
 
@@ -127,11 +128,11 @@ impl<F> Egress<F> {
     ) {
         self.shaper.bunch.has_super_packets = true;
         self.shaper.fit_bunch(now);
-        self.queue.classifier.expect_run(true);
+        self.queue.classifier.expect_segments(true);
         for (frame, size) in segments {
             self.enqueue(frame, size, now, sink);
         }
-        self.queue.classifier.expect_run(false);
+        self.queue.classifier.expect_segments(false);
     }
 
     /// How much may leave as one packet, at the present rate.
@@ -157,22 +158,10 @@ impl<F> Egress<F> {
         (!self.shaper.is_unshaped(), !self.line.is_plain())
     }
 
-    /// The caller is late, and the frame must meet the queue as it should be by now.
-    #[cold]
-    fn enqueue_after_departures(
-        &mut self,
-        frame: F,
-        size: u32,
-        now: Nanos,
-        sink: &mut impl Sink<F>,
-    ) {
-        self.catch_up(now, Nanos::ZERO, sink);
-        self.enqueue(frame, size, now, sink);
-    }
-
-    /// With the link free and nothing ahead of it, a frame bypasses the queue if the AQM lets it.
+    /// The short cut for a frame that finds the queue empty and the link open: it is judged once,
+    /// and unless the AQM objects it is neither classified nor queued.
     #[inline(always)]
-    fn enqueue_at_empty_queue(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
+    fn bypass(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
         if !self.shaper.is_unshaped() {
             self.resume(now);
             let action = match self.shaper.is_open(now) {
@@ -180,7 +169,7 @@ impl<F> Egress<F> {
                 false => None,
             };
             if action != Some(Action::Pass) {
-                return self.enqueue_and_serve(frame, size, action, now, sink);
+                return self.queue_after_all(frame, size, action, now, sink);
             }
             self.charge(self.queue.settings.framing.charge(size));
         } else if self.queue.slab.is_full() {
@@ -195,29 +184,17 @@ impl<F> Egress<F> {
             verdict: Verdict::Sent,
             queue: None,
         };
-        if self.line.is_impaired() {
-            return self.impair_unqueued(frame, event, sink);
-        }
-        sink.observe(&frame, event);
-        (self.line).enter_unqueued(&mut self.queue.slab, frame, size, now, sink);
-    }
-
-    #[cold]
-    fn impair_unqueued(&mut self, frame: F, event: Event, sink: &mut impl Sink<F>) {
-        if let Some(index) = line::store(&mut self.queue.slab, frame, event.size) {
+        if !self.line.is_impaired() {
+            sink.observe(&frame, event);
+            (self.line).enter_unqueued(&mut self.queue.slab, frame, size, now, sink);
+        } else if let Some(index) = line::store(&mut self.queue.slab, frame, size) {
             self.impair(index, event, sink);
         }
     }
 
+    /// For a frame that may not bypass. `action` is the AQM's, if it has judged already.
     #[cold]
-    fn impair(&mut self, index: slab::Index, event: Event, sink: &mut impl Sink<F>) {
-        let traced = self.shaper.conditions_at(event.time);
-        (self.line).enter_impaired(&mut self.queue, index, event, traced, sink);
-    }
-
-    /// The long way through an empty queue. `action` is the AQM's, if it has judged already.
-    #[cold]
-    fn enqueue_and_serve(
+    fn queue_after_all(
         &mut self,
         frame: F,
         size: u32,
@@ -244,13 +221,21 @@ impl<F> Egress<F> {
         }
     }
 
+    #[cold]
+    fn impair(&mut self, index: slab::Index, event: Event, sink: &mut impl Sink<F>) {
+        let traced = self.shaper.conditions_at(event.time);
+        (self.line).enter_impaired(&mut self.queue, index, event, traced, sink);
+    }
+
     /// Sends at most `budget` of the frames that are due, and says when to call again.
     ///
     /// A time that is not after `now` means that the budget ran out.
     #[inline]
     pub fn advance(&mut self, now: Nanos, budget: usize, sink: &mut impl Sink<F>) -> Option<Nanos> {
+        // A caller that looks in early has had an urgent arrival, which should not wait out a bunch.
+        let mut early = self.lead();
         if self.is_serving_due(now) && !self.blocked {
-            self.catch_up(now, self.lead(), sink);
+            self.catch_up(now, std::mem::take(&mut early), sink);
         }
         let budget = self.line.release(&mut self.queue.slab, now, budget, sink);
         if self.blocked || self.overdue.is_some() || self.line_due() <= now {
@@ -258,7 +243,7 @@ impl<F> Egress<F> {
         }
         self.deadline = self.line_due();
         if self.queue.backlog.packets > 0 {
-            self.deadline = self.deadline.min(self.shaper.free_at() + self.line.slack());
+            self.deadline = (self.deadline).min(self.shaper.free_at() + self.line.slack() - early);
         }
         self.shaper.bunch.has_super_packets &= self.held() > 0;
         if std::mem::take(&mut self.queue.has_seen_l4s) {
@@ -365,13 +350,6 @@ impl<F> Egress<F> {
     fn catch_up(&mut self, now: Nanos, ahead: Nanos, sink: &mut impl Sink<F>) {
         if self.shaper.bound_lag(now) {
             self.rejoin_trace();
-        }
-        if self.lead() == Nanos::ZERO {
-            let (queue, shaper, line) = (&mut self.queue, &mut self.shaper, &mut self.line);
-            self.disciplines.dequeue_run(queue, shaper, line, now, sink);
-        }
-        if self.shaper.is_past_change() {
-            self.cross_trace_change();
         }
         let mut at = self.shaper.free_at().min(now);
         loop {

@@ -5,6 +5,7 @@ mod delays;
 mod detours;
 mod editor;
 mod health;
+mod inlet;
 pub mod links;
 mod router;
 mod stats;

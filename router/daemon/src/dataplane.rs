@@ -1,11 +1,12 @@
 //! The workers, and the control thread's handle on them.
 //!
-//! A frame goes from `sockets` through `worker`, `ingress` and `switch` to a `port`. A port here is a
-//! device and its queue: in host mode, the internal device for one direction of a real port.
+//! A frame goes from `sockets` through `worker`, `ingress` and `switch` to a `lane`: one direction of
+//! a port, with its queue. Released names, such as `PortReport`, say port for lane.
 
 mod backoff;
 mod footprint;
 pub mod ingress;
+mod lane;
 mod mailbox;
 mod nap;
 pub(crate) mod nat;
@@ -13,10 +14,9 @@ pub mod order;
 mod outlet;
 pub mod pacing;
 pub mod pool;
-mod port;
-mod runs;
 pub mod sockets;
 pub(crate) mod spill;
+mod super_packets;
 mod switch;
 pub(crate) mod tap;
 mod transit;
@@ -35,15 +35,15 @@ use weir_core::units::Nanos;
 
 pub use footprint::Footprint;
 pub use pacing::{Clock, Stalls};
-pub use runs::Held;
+pub use super_packets::Held;
 
+use self::lane::Lane;
 use self::mailbox::Mailbox;
 use self::nap::Napper;
 use self::nat::Nat;
 use self::order::{Buffers, Order, Report};
 use self::outlet::LocalPool;
 use self::pacing::Pacer;
-use self::port::Port;
 use self::sockets::Sockets;
 use self::switch::{Owner, Switch};
 use self::worker::Worker;
@@ -144,11 +144,11 @@ impl Dataplane {
                     ways_out = (ways_out.0.filter(|_| !whole.sends_all), Some(whole.socket));
                 }
             }
-            let mut port = Port::new(index as u8, egress, ways_out, pool);
+            let mut lane = Lane::new(index as u8, egress, ways_out, pool);
             if let Some(nat) = &nat {
-                port.see_through(nat.clone(), config.lane(index).direction);
+                lane.see_through(nat.clone(), config.lane(index).direction);
             }
-            workers[index % cpus.len()].switch.owners[index] = Owner::This(Box::new(port));
+            workers[index % cpus.len()].switch.owners[index] = Owner::This(Box::new(lane));
         }
 
         let workers = workers

@@ -3,6 +3,9 @@
 //! It is a library so that the command line, the lab and the tests can use it. To embed the
 //! algorithms, use `weir-core`.
 
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!("weir's router needs a 64-bit target, such as x86-64 or aarch64");
+
 #[doc(hidden)]
 pub mod caller;
 pub mod config;

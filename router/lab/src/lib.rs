@@ -16,6 +16,7 @@ pub mod meter;
 pub mod model;
 mod needs;
 pub mod plot;
+mod qdisc;
 pub mod report;
 pub mod results;
 pub mod run;

@@ -16,9 +16,11 @@ use weir_daemon::socket::Client;
 use super::awake::Awake;
 use super::interrupt::Interrupt;
 use super::meter::{Meter, Taps};
+use super::qdisc::Counts;
 use super::results::{Health, Metrics, Row};
 use super::scenario::Setup;
-use super::testbed::Testbed;
+use super::testbed::{Testbed, rate_in};
+use super::topology::Dumbbell;
 use super::traffic::{self, Clock};
 pub(crate) use health::disturbance;
 pub use health::machine;
@@ -86,6 +88,7 @@ fn measure(
             client,
             taps: &mut taps,
             meter: &mut meter,
+            previous: None,
         };
         sampler.record(interrupt, watch)
     })?;
@@ -111,6 +114,8 @@ struct Sampler<'a, 'taps> {
     client: Client,
     taps: &'a mut Taps<'taps>,
     meter: &'a mut Meter,
+    /// Under a qdisc, the reading that the next one builds on.
+    previous: Option<Reading>,
 }
 
 impl Sampler<'_, '_> {
@@ -178,6 +183,17 @@ impl Sampler<'_, '_> {
     }
 
     fn read(&mut self) -> Result<Reading> {
-        Reading::new(self.client.read_stats()?, self.clock.now())
+        let mut reading = Reading::new(self.client.read_stats()?, self.clock.now())?;
+        if self.setup.qdisc.is_some() {
+            let before = self.previous.take().unwrap_or_else(|| reading.clone());
+            let seconds = reading.stats.uptime_s - before.stats.uptime_s;
+            let counts = Counts::read(&self.testbed.network.dumbbell.router, Dumbbell::BOTTLENECK)?;
+            counts.stand_in(&mut reading.bottleneck, &before.bottleneck, seconds);
+            let change = (self.setup.changes.iter()).rfind(|change| change.at < before.time);
+            let keys = change.map_or(&self.setup.opening, |change| &change.set);
+            reading.bottleneck.rate_bps = Some(rate_in(keys)?.0);
+            self.previous = Some(reading.clone());
+        }
+        Ok(reading)
     }
 }

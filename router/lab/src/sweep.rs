@@ -245,7 +245,7 @@ fn blank_record(planned: &Planned) -> Run {
     Run {
         index: planned.index,
         aqm: setup.aqm.clone(),
-        kind: setup.kind.to_string(),
+        kind: setup.kind_name(),
         point: planned.point.clone(),
         repeat: planned.repeat,
         seed: setup.seed,

@@ -6,8 +6,10 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use weir_core::units::Rate;
 use weir_daemon::socket::Client;
 
+use super::qdisc::Qdisc;
 use super::scenario::Setup;
 use super::topology::Weir;
 pub use network::Network;
@@ -17,6 +19,7 @@ pub struct Testbed {
     pub network: Network,
     /// The bottleneck, and the port towards each sender that has reverse traffic.
     shaped_ports: Vec<String>,
+    qdisc: Option<Qdisc>,
 }
 
 impl Testbed {
@@ -37,11 +40,17 @@ impl Testbed {
             weir,
             network,
             shaped_ports,
+            qdisc: setup.qdisc.clone(),
         })
     }
 
     /// Gives the bottleneck the settings that the run starts with.
     pub fn open(&self, client: &mut Client, setup: &Setup) -> Result<()> {
+        if let Some(qdisc) = &self.qdisc {
+            let (router, rate) = (&self.network.dumbbell.router, rate_in(&setup.opening)?);
+            return (self.shaped_ports.iter())
+                .try_for_each(|port| qdisc.install(router, port, rate));
+        }
         let mut keys = setup.opening.clone();
         for key in ["limit", "aqm.kind"] {
             if keys.iter().all(|(given, _)| given != key) {
@@ -54,9 +63,11 @@ impl Testbed {
     /// Changes the bottleneck, in both directions if both are shaped.
     pub fn change(&self, client: &mut Client, keys: &[(String, String)]) -> Result<()> {
         for port in &self.shaped_ports {
-            client
-                .set(port, keys)
-                .with_context(|| format!("cannot change {port}"))?;
+            let changed = match &self.qdisc {
+                Some(qdisc) => qdisc.set_rate(&self.network.dumbbell.router, port, rate_in(keys)?),
+                None => client.set(port, keys).map(drop),
+            };
+            changed.with_context(|| format!("cannot change {port}"))?;
         }
         Ok(())
     }
@@ -66,4 +77,9 @@ impl Testbed {
         self.weir.keep();
         self.network.dumbbell.keep();
     }
+}
+
+pub(crate) fn rate_in(keys: &[(String, String)]) -> Result<Rate> {
+    let rate = keys.iter().find(|(key, _)| key == "rate");
+    Ok(rate.context("no rate is given")?.1.parse()?)
 }

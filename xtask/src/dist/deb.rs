@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use xshell::{Shell, cmd};
 
-use super::notices;
+use super::{cross, notices};
 use crate::folders::workspace;
 
 /// That of every crate in the workspace.
@@ -27,15 +27,24 @@ const COMPLETIONS: [(&str, &str); 3] = [
 ];
 
 /// Packs `binary` and all that goes with it, and returns the package's path in `dist`.
-pub fn build(sh: &Shell, binary: &Path, dist: &Path) -> Result<PathBuf> {
-    let architecture = cmd!(sh, "dpkg --print-architecture").read()?;
+///
+/// A binary for `arm` is packed in its place. The other still writes the man pages, and shows which
+/// libraries are needed.
+pub fn build(sh: &Shell, binary: &Path, arm: Option<&Path>, dist: &Path) -> Result<PathBuf> {
+    let (architecture, tools) = match arm {
+        Some(_) => ("arm64".into(), cross::TOOLS),
+        None => (cmd!(sh, "dpkg --print-architecture").read()?, ""),
+    };
     let tree = tempfile::tempdir()?;
     let _in_tree = sh.push_dir(tree.path());
     let packaging = workspace().join("xtask/packaging");
 
-    sh.copy_file(binary, sh.create_dir("usr/bin")?)?;
+    sh.copy_file(arm.unwrap_or(binary), sh.create_dir("usr/bin")?)?;
     // The symbols stay, so that a panic's backtrace has names.
-    cmd!(sh, "strip --strip-debug usr/bin/weir").quiet().run()?;
+    let strip = format!("{tools}strip");
+    cmd!(sh, "{strip} --strip-debug usr/bin/weir")
+        .quiet()
+        .run()?;
     for (file, folder) in SYSTEM_FILES {
         sh.copy_file(packaging.join(file), sh.create_dir(folder)?)?;
     }
@@ -53,7 +62,7 @@ pub fn build(sh: &Shell, binary: &Path, dist: &Path) -> Result<PathBuf> {
     let sums = cmd!(sh, "md5sum").args(files.lines()).output()?.stdout;
     sh.write_file("DEBIAN/md5sums", sums)?;
     sh.write_file("DEBIAN/conffiles", format!("{CONFIG}\n"))?;
-    let libraries = libraries(sh, &tree.path().join("usr/bin/weir"))?;
+    let libraries = libraries(sh, binary)?;
     let control = sh.read_file(packaging.join("control"))?;
     sh.write_file(
         "DEBIAN/control",

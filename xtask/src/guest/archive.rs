@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 use xshell::{Cmd, Shell, cmd};
 
+use super::architecture::Architecture;
 use crate::packages::{self, By};
 
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
@@ -20,8 +21,9 @@ pub struct Archive<'a> {
 impl<'a> Archive<'a> {
     /// With no `suite`, the machine's own sources. With one, such as `trixie-backports`, that suite
     /// over the machine's release, from the same mirror. Its sources and lists are in a temporary
-    /// folder, so the machine's own stay as they are.
-    pub fn open(sh: &'a Shell, suite: Option<&str>) -> Result<Self> {
+    /// folder, so the machine's own stay as they are. For ARM it needs a `suite`, and takes
+    /// nothing to be installed.
+    pub fn open(sh: &'a Shell, suite: Option<&str>, architecture: Architecture) -> Result<Self> {
         ensure!(
             packages::has_apt(sh),
             "the guest's kernel and QEMU come from apt, so it needs Debian or Ubuntu"
@@ -45,7 +47,7 @@ impl<'a> Archive<'a> {
         let sources: String = suites.into_iter().map(source).collect();
         sh.write_file(state.path().join("sources.list"), sources)?;
         sh.create_dir(state.path().join("lists/partial"))?;
-        let options = [
+        let mut options = vec![
             format!("Dir::Etc::sourcelist={folder}/sources.list"),
             "Dir::Etc::sourceparts=-".into(),
             format!("Dir::State::lists={folder}/lists"),
@@ -53,9 +55,20 @@ impl<'a> Archive<'a> {
             format!("Dir::Cache::pkgcache={folder}/packages.bin"),
             format!("APT::Default-Release={suite}"),
         ];
+        if architecture == Architecture::Arm64 {
+            let arm = [
+                "APT::Architecture=arm64",
+                "APT::Architectures=arm64",
+                "Dir::State::status=/dev/null",
+            ];
+            options.extend(arm.map(String::from));
+        }
         let archive = Self {
             sh,
-            options: options.map(|option| format!("-o={option}")).into(),
+            options: options
+                .iter()
+                .map(|option| format!("-o={option}"))
+                .collect(),
             _state: Some(state),
         };
         archive.fetch("update", &[])?;
@@ -66,6 +79,14 @@ impl<'a> Archive<'a> {
     pub fn apt(&self, program: &str) -> Cmd<'a> {
         let apt = self.sh.cmd(program).args(&self.options);
         apt.env("LC_ALL", "C").quiet()
+    }
+
+    /// These packages, and all that installing them would add.
+    pub fn with_dependencies(&self, names: &[&str]) -> Result<Vec<String>> {
+        let install = ["install", "--simulate", "--no-install-recommends"];
+        let plan = self.apt("apt-get").args(install).args(names).read()?;
+        let name = |step: &str| Some(step.strip_prefix("Inst ")?.split(' ').next()?.into());
+        Ok(plan.lines().filter_map(name).collect())
     }
 
     /// Runs a command of `apt-get` that downloads from here.

@@ -7,43 +7,39 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use xshell::{Cmd, Shell, cmd};
 
+use super::architecture::Architecture;
 use super::archive::{Archive, debian_release};
 
-const PROGRAM: &str = "qemu-system-x86_64";
-const PACKAGE: &str = "qemu-system-x86";
 /// Debian 12's own, which is 7, has no igb.
 const VERSION: u32 = 10;
 
-pub enum Emulator {
-    Installed,
-    /// In a folder that holds the packages' files as `/` would.
-    Unpacked(PathBuf),
+pub struct Emulator {
+    program: &'static str,
+    /// Unless it is installed, a folder that holds the packages' files as `/` would.
+    root: Option<PathBuf>,
 }
 
 impl Emulator {
-    pub fn find_or_fetch(sh: &Shell) -> Result<Self> {
-        if installed_version(sh) >= Some(VERSION) {
-            return Ok(Self::Installed);
+    pub fn find_or_fetch(sh: &Shell, of: Architecture) -> Result<Self> {
+        let (program, package) = of.emulator();
+        let folder = sh.create_dir(crate::folders::target().join("guest"))?;
+        let root = (installed_version(sh, program) < Some(VERSION)).then(|| folder.join(package));
+        if let Some(root) = root.as_ref().filter(|root| !root.exists()) {
+            fetch(sh, package, root)?;
         }
-        let root = sh
-            .create_dir(crate::folders::target().join("guest"))?
-            .join(PACKAGE);
-        if !root.exists() {
-            fetch(sh, &root)?;
-        }
-        Ok(Self::Unpacked(root))
+        Ok(Self { program, root })
     }
 
     /// Adds the program to a command that runs its arguments, such as `timeout`.
     pub fn run_by<'a>(&self, runner: Cmd<'a>) -> Result<Cmd<'a>> {
-        let Self::Unpacked(root) = self else {
-            return Ok(runner.arg(PROGRAM));
+        let Some(root) = &self.root else {
+            return Ok(runner.arg(self.program));
         };
         let libraries = ["usr/lib", "lib"].map(|lib| root.join(lib).join("x86_64-linux-gnu"));
         Ok(runner
             .env("LD_LIBRARY_PATH", std::env::join_paths(&libraries)?)
             .env("QEMU_MODULE_DIR", libraries[0].join("qemu"))
-            .arg(root.join("usr/bin").join(PROGRAM))
+            .arg(root.join("usr/bin").join(self.program))
             .arg("-L")
             .arg(root.join("usr/share/qemu"))
             .arg("-L")
@@ -51,20 +47,16 @@ impl Emulator {
     }
 }
 
-fn installed_version(sh: &Shell) -> Option<u32> {
-    let banner = cmd!(sh, "{PROGRAM} --version").read().ok()?;
+fn installed_version(sh: &Shell, program: &str) -> Option<u32> {
+    let banner = cmd!(sh, "{program} --version").read().ok()?;
     let (_, version) = banner.split_once("version ")?;
     version.split('.').next()?.parse().ok()
 }
 
 /// Unpacks all that installing it would add to this machine.
-fn fetch(sh: &Shell, root: &Path) -> Result<()> {
+fn fetch(sh: &Shell, package: &str, root: &Path) -> Result<()> {
     let is_old = debian_release(sh).is_some_and(|release| release == "bookworm");
-    let archive = Archive::open(sh, is_old.then_some("bookworm-backports"))?;
-    let install = ["install", "--simulate", "--no-install-recommends", PACKAGE];
-    let plan = archive.apt("apt-get").args(install).read()?;
-    let names = plan
-        .lines()
-        .filter_map(|step| step.strip_prefix("Inst ")?.split(' ').next());
-    archive.unpack(&Vec::from_iter(names), root, |_| Ok(()))
+    let suite = is_old.then_some("bookworm-backports");
+    let archive = Archive::open(sh, suite, Architecture::Amd64)?;
+    archive.unpack(&archive.with_dependencies(&[package])?, root, |_| Ok(()))
 }

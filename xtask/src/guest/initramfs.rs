@@ -36,15 +36,12 @@ pub fn write(
     sh.copy_file(kernel.busybox(), "busybox")?;
     let drivers = nics.iter().map(|nic| nic.model.driver());
     let modules = Vec::from_iter(MODULES.into_iter().chain(drivers));
-    for (order, file) in kernel.module_files(sh, &modules)?.iter().enumerate() {
-        let reader = match file.extension().and_then(OsStr::to_str) {
-            Some("xz") => "xzcat",
-            Some("zst") => "zstdcat",
-            _ => "cat",
-        };
-        let module = cmd!(sh, "{reader} {file}").output()?.stdout;
-        sh.write_file(format!("modules/{order:03}.ko"), module)?;
-    }
+    kernel.copy_modules(sh, &modules)?;
+    pack(sh, scratch)
+}
+
+/// Packs the current folder as the file `initramfs` in `scratch`.
+pub fn pack(sh: &Shell, scratch: &Path) -> Result<()> {
     cmd!(sh, "chmod +x init").quiet().run()?;
     let files = cmd!(sh, "find .").read()?;
     let archive = cmd!(sh, "cpio --quiet --create --format newc --owner 0:0").stdin(files);

@@ -1,10 +1,12 @@
 //! A packaged kernel and a static busybox, unpacked under `target/` and never installed.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use xshell::{Shell, cmd};
 
+use super::architecture::Architecture;
 use super::archive::{Archive, debian_release};
 
 /// Recent enough for zero-copy on igb and virtio-net.
@@ -27,12 +29,16 @@ pub struct Kernel {
 
 impl Kernel {
     /// `package` is a name in the machine's own sources, or `NAME/SUITE` for another of Debian's.
-    pub fn find_or_fetch(sh: &Shell, package: Option<&str>) -> Result<Self> {
+    pub fn find_or_fetch(
+        sh: &Shell,
+        architecture: Architecture,
+        package: Option<&str>,
+    ) -> Result<Self> {
         let package = package.unwrap_or(debian_release(sh).map_or(ON_UBUNTU, |_| ON_DEBIAN));
         let kernels = sh.create_dir(crate::folders::target().join("guest"))?;
         let root = kernels.join(package.replace('/', "_"));
         if !root.exists() {
-            fetch(sh, package, &root)?;
+            fetch(sh, architecture, package, &root)?;
         }
         let version = version(sh, &root)?;
         Ok(Self { root, version })
@@ -54,8 +60,21 @@ impl Kernel {
         self.root.join("bin/busybox")
     }
 
-    /// The files of these modules and of all that they need, in an order in which they load.
-    pub fn module_files(&self, sh: &Shell, modules: &[&str]) -> Result<Vec<PathBuf>> {
+    /// Writes these modules and all that they need to `modules/`, named in the order of loading.
+    pub fn copy_modules(&self, sh: &Shell, modules: &[&str]) -> Result<()> {
+        for (order, file) in self.module_files(sh, modules)?.iter().enumerate() {
+            let reader = match file.extension().and_then(OsStr::to_str) {
+                Some("xz") => "xzcat",
+                Some("zst") => "zstdcat",
+                _ => "cat",
+            };
+            let module = cmd!(sh, "{reader} {file}").output()?.stdout;
+            sh.write_file(format!("modules/{order:03}.ko"), module)?;
+        }
+        Ok(())
+    }
+
+    fn module_files(&self, sh: &Shell, modules: &[&str]) -> Result<Vec<PathBuf>> {
         let Self { root, version } = self;
         let steps = cmd!(sh, "modprobe -C /dev/null -d {root} -S {version}")
             .args(["--show-depends", "--all"])
@@ -76,9 +95,9 @@ fn version(sh: &Shell, root: &Path) -> Result<String> {
     Ok(name.context("no modules")?.to_string_lossy().into_owned())
 }
 
-fn fetch(sh: &Shell, package: &str, root: &Path) -> Result<()> {
+fn fetch(sh: &Shell, architecture: Architecture, package: &str, root: &Path) -> Result<()> {
     let (name, suite) = package.split_once('/').unzip();
-    let archive = Archive::open(sh, suite)?;
+    let archive = Archive::open(sh, suite, architecture)?;
     let mut names = vec![name.unwrap_or(package).to_owned()];
     let mut next = 0;
     while let Some(name) = names.get(next) {

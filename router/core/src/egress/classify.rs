@@ -57,7 +57,7 @@ pub(super) struct Classifier {
     settings: Settings,
     estimator: Estimator,
     /// Whether the packets that arrive are the segments of one super-packet.
-    in_run: bool,
+    in_super_packet: bool,
     /// What was read of the first of them.
     shared: Option<Record>,
 }
@@ -67,7 +67,7 @@ impl Classifier {
         Self {
             settings,
             estimator: Estimator::new(),
-            in_run: false,
+            in_super_packet: false,
             shared: None,
         }
     }
@@ -88,9 +88,9 @@ impl Classifier {
 
     /// Says that the segments of a super-packet come next, or that they have ended.
     #[inline]
-    pub fn expect_run(&mut self, in_run: bool) {
+    pub fn expect_segments(&mut self, in_super_packet: bool) {
         // The estimator follows sequence numbers, so it reads every segment.
-        (self.in_run, self.shared) = (in_run && !self.estimates(), None);
+        (self.in_super_packet, self.shared) = (in_super_packet && !self.estimates(), None);
     }
 
     /// The record of an arriving packet.
@@ -102,13 +102,13 @@ impl Classifier {
         now: Nanos,
         sink: &mut impl Sink<F>,
     ) -> Record {
-        if self.in_run
+        if self.in_super_packet
             && let Some(shared) = self.shared
         {
             return Record { bytes, ..shared };
         }
         let record = self.read(sink.peek(frame), bytes, now);
-        if self.in_run {
+        if self.in_super_packet {
             self.shared = Some(record);
         }
         record

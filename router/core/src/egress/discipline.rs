@@ -11,9 +11,7 @@ mod interface;
 use super::classify::Record;
 use super::dual_counts::QueueCounts;
 use super::event::DropReason;
-use super::line::Line;
 use super::queue::{Arrival, Departure, Queue};
-use super::shaper::Shaper;
 use super::sink::Sink;
 use super::slab::List;
 use crate::aqm::{Action, QueueView};
@@ -148,19 +146,6 @@ impl Disciplines {
             return departure;
         }
         dispatch!(self.dequeue(queue, now, sink))
-    }
-
-    /// See [`Fifo::dequeue_run`].
-    #[inline(always)]
-    pub fn dequeue_run<F>(
-        &mut self,
-        queue: &mut Queue<F>,
-        shaper: &mut Shaper,
-        line: &mut Line,
-        now: Nanos,
-        sink: &mut impl Sink<F>,
-    ) {
-        self.fifo.dequeue_run(queue, shaper, line, now, sink);
     }
 
     /// Drops everything that is queued.

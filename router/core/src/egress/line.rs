@@ -8,7 +8,7 @@ use super::classify::Record;
 use super::event::{DropReason, Event};
 use super::queue::Queue;
 use super::sink::Sink;
-use super::slab::{Index, List, Slab, Slot};
+use super::slab::{Index, List, Slab};
 use crate::settings::Conditions;
 use crate::units::{Nanos, Share};
 pub use impairments::Impaired;
@@ -179,27 +179,6 @@ impl Line {
             slab.insert(&mut self.frames, frame, Record::unread(bytes), due, false);
             self.held += 1;
         }
-    }
-
-    /// Takes the first frames of `from`, and gives how many. For each, `depart` says when it leaves
-    /// the queue and whether the next follows.
-    #[inline(always)]
-    pub fn enter_run<F>(
-        &mut self,
-        slab: &mut Slab<F>,
-        from: &mut List,
-        mut depart: impl FnMut(&Slot<F>) -> (Nanos, bool),
-    ) -> u32 {
-        let (mut frames, mut count) = (self.frames, 0);
-        slab.move_run(from, &mut frames, |slot| {
-            let (at, goes_on) = depart(slot);
-            slot.time = self.due(at);
-            count += 1;
-            goes_on
-        });
-        self.frames = frames;
-        self.held += count;
-        count
     }
 
     /// Sends frames that are due, and gives what is left of the budget.

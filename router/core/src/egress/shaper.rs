@@ -167,12 +167,6 @@ impl Shaper {
         self.rejoin();
     }
 
-    /// The last moment up to `now` at which the present rate holds.
-    #[inline]
-    pub fn steady_until(&self, now: Nanos) -> Nanos {
-        now.min(self.rate_until - Nanos(1))
-    }
-
     /// Whether the clock has run past a change in the trace.
     #[inline]
     pub fn is_past_change(&self) -> bool {

@@ -143,30 +143,6 @@ impl<F> Slab<F> {
         }
     }
 
-    /// Moves the first slots of `from` to the end of `to`, up to the first for which `goes_on` is
-    /// false, and including it.
-    #[inline(always)]
-    pub fn move_run(
-        &mut self,
-        from: &mut List,
-        to: &mut List,
-        mut goes_on: impl FnMut(&mut Slot<F>) -> bool,
-    ) {
-        let slots = &mut *self.slots;
-        let (first, mut last) = (from.head, from.head);
-        while let Some(slot) = slots.get_mut(last as usize) {
-            if goes_on(slot) && slot.next != NONE {
-                last = slot.next;
-                continue;
-            }
-            from.head = std::mem::replace(&mut slot.next, NONE);
-            if from.is_empty() {
-                *from = List::EMPTY;
-            }
-            return join(slots, to, first, last);
-        }
-    }
-
     /// Frees up to `most` of the first slots of `list`, while their time is not after `latest`.
     /// Gives how many.
     #[inline(always)]

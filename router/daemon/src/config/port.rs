@@ -57,8 +57,14 @@ pub struct PortConfig {
     rate_trace: Option<RateTraceFile>,
     /// All but the MTU and the rate trace.
     given: PortSettings,
-    /// The arriving direction, or `None` if this is it.
-    ingress: Option<Box<Self>>,
+    side: Side,
+}
+
+/// Which direction a [`PortConfig`] speaks of. The one that leaves stands for the whole port too.
+#[derive(Clone, Debug, PartialEq)]
+enum Side {
+    Egress { ingress: Box<PortConfig> },
+    Ingress,
 }
 
 impl Default for PortConfig {
@@ -136,10 +142,11 @@ impl PortConfig {
             interface: interface.into(),
             rate_trace: None,
             given: PortSettings::default(),
-            ingress: None,
+            side: Side::Ingress,
         };
+        let ingress = Box::new(arrivals.clone());
         Self {
-            ingress: Some(Box::new(arrivals.clone())),
+            side: Side::Egress { ingress },
             ..arrivals
         }
     }
@@ -250,7 +257,10 @@ impl PortConfig {
             let path = spelt.or_else(|| self.get("rate_trace")).unwrap_or_default();
             return Err(Refusal::new(&name, path, format!("{error:#}")));
         }
-        (self.ingress.as_mut()).map_or(Ok(()), |arrivals| arrivals.load_traces(changes, rights))
+        match &mut self.side {
+            Side::Egress { ingress } => ingress.load_traces(changes, rights),
+            Side::Ingress => Ok(()),
+        }
     }
 
     /// Resets the keys that the change from `before` made useless, but for those that it `named`.
@@ -393,16 +403,16 @@ impl PortConfig {
     }
 
     fn direction(&self) -> Direction {
-        match self.ingress {
-            Some(_) => Direction::Egress,
-            None => Direction::Ingress,
+        match self.side {
+            Side::Egress { .. } => Direction::Egress,
+            Side::Ingress => Direction::Ingress,
         }
     }
 
     /// One direction of a whole port.
     pub(super) fn towards(&self, direction: Direction) -> &Self {
-        match (direction, &self.ingress) {
-            (Direction::Ingress, Some(arrivals)) => arrivals,
+        match (direction, &self.side) {
+            (Direction::Ingress, Side::Egress { ingress }) => ingress,
             _ => self,
         }
     }
@@ -412,10 +422,10 @@ impl PortConfig {
             (
                 Direction::Ingress,
                 Self {
-                    ingress: Some(arrivals),
+                    side: Side::Egress { ingress },
                     ..
                 },
-            ) => arrivals,
+            ) => ingress,
             (_, port) => port,
         }
     }

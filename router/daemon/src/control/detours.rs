@@ -4,13 +4,12 @@
 //! come and go, and a direction can be given work, with no rebuild: only a hook is attached.
 
 use anyhow::{Context, Result};
-use aya::programs::XdpMode;
 
+use super::inlet::Inlet;
 use crate::config::{ASSUMED_MTU, Config, Direction};
 use crate::dataplane::pool;
 use crate::host::claim::{self, Claim, Subject};
-use crate::host::veth::{self, Pair};
-use crate::host::{self, Interface};
+use crate::host::{self, Interface, veth};
 use crate::sys::abi::{self, Hook};
 use crate::sys::program::{Attachment, Program, TcFunction};
 
@@ -32,10 +31,7 @@ struct Lane {
     is_wanted: bool,
     /// The program on the port, and the index of the interface that it is on.
     hook: Option<(u32, Attachment)>,
-    pair: Pair,
-    /// The pair's outer end, and the programs on both ends.
-    outer: Interface,
-    on_pair: Vec<Attachment>,
+    inlet: Inlet,
 }
 
 pub struct Detours {
@@ -102,9 +98,7 @@ impl Detours {
                 direction: lane.direction,
                 is_wanted: !lane.config.is_idle(),
                 hook: None,
-                pair: Pair::reserve(&format!("{name} {}", lane.direction))?,
-                outer: Interface::default(),
-                on_pair: Vec::new(),
+                inlet: Inlet::reserve(&format!("{name} {}", lane.direction))?,
             })
         });
         let lanes = lanes.collect::<Result<_>>()?;
@@ -122,12 +116,12 @@ impl Detours {
 
     /// By lane, the device that its sockets are bound to.
     pub fn inner_names(&self) -> impl Iterator<Item = String> {
-        self.lanes.iter().map(|lane| lane.pair.inner_name())
+        self.lanes.iter().map(|lane| lane.inlet.inner.name.clone())
     }
 
     /// The outer end of a lane's pair.
     pub fn outer(&self, lane: usize) -> &Interface {
-        &self.lanes[lane].outer
+        &self.lanes[lane].inlet.outer
     }
 
     /// A lane's port, as it was last seen.
@@ -141,7 +135,7 @@ impl Detours {
 
     /// The packets that were taken for a lane and found no room in its veth.
     pub fn missed_frames(&self, lane: usize) -> Option<u64> {
-        host::undelivered_frames(self.lanes[lane].outer.index)
+        host::undelivered_frames(self.lanes[lane].inlet.outer.index)
     }
 
     /// Looks at every port again, and mends the internal devices to suit.
@@ -150,25 +144,9 @@ impl Detours {
             port.refresh()?;
         }
         for lane in &mut self.lanes {
-            let [outer, inner] = lane
-                .pair
-                .ensure(veth::mtu_for(&self.ports[lane.port].interface))?;
-            if lane.outer.index != outer.index {
-                lane.on_pair = vec![
-                    program.hook(TcFunction::Silence, &outer.name)?,
-                    program.hook(TcFunction::Silence, &inner.name)?,
-                ];
-                if self.whole {
-                    lane.on_pair
-                        .push(program.hook(TcFunction::Spilling, &outer.name)?);
-                    lane.on_pair
-                        .push(program.attach(outer.index, XdpMode::Skb)?);
-                } else {
-                    lane.on_pair
-                        .push(program.hook(TcFunction::Returning, &outer.name)?);
-                }
+            if lane.inlet.follow(&self.ports[lane.port].interface)? {
+                lane.inlet.equip(program, self.whole)?;
             }
-            lane.outer = outer;
         }
         Ok(())
     }
@@ -202,12 +180,15 @@ impl Detours {
                 whole: self.whole.into(),
             };
             let outer = if has_socket(index) {
-                lane.outer.index
+                lane.inlet.outer.index
             } else {
                 0
             };
             entries.push(([interface, hook as u32], to(outer)));
-            entries.push(([lane.outer.index, Hook::Returning as u32], to(interface)));
+            entries.push((
+                [lane.inlet.outer.index, Hook::Returning as u32],
+                to(interface),
+            ));
         }
         program.set_detours(&entries)?;
         for lane in &mut self.lanes {

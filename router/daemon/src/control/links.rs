@@ -1,6 +1,5 @@
 //! The devices that the sockets are bound to, and the BPF programs on them.
 
-mod inlet;
 mod interface;
 mod rehearsal;
 

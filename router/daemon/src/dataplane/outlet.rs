@@ -1,4 +1,4 @@
-//! Where a port's packets go when they leave its queue: to a socket, or back to the pool.
+//! Where a lane's packets go when they leave its queue: to a socket, or back to the pool.
 
 use std::sync::Arc;
 
@@ -9,8 +9,8 @@ use weir_core::units::Nanos;
 
 use super::nat::Nat;
 use super::order::{delay_histogram, shares_bucket};
-use super::runs::{Held, Runs, Segment, Whole};
 use super::spill::{Spill, Spilled};
+use super::super_packets::{Held, Segment, SuperPacket, SuperPackets};
 use super::tap::{Fate, TraceQueue};
 use crate::config::Direction;
 use crate::sys::packet_socket::PacketSocket;
@@ -39,12 +39,15 @@ impl LocalPool {
 
     /// Records one segment of a super-packet, with the headers that it has on the wire.
     #[cold]
-    pub fn record_segment(&self, whole: &Whole, index: u32, fate: Fate) {
+    pub fn record_segment(&self, super_packet: &SuperPacket, index: u32, fate: Fate) {
         let Some(trace) = &self.trace else { return };
         let (segment, mut room) = (index..index + 1, [0; Run::LONGEST_HEADERS]);
-        let headers =
-            (whole.run).headers(self.umem.bytes(&whole.frame), segment.clone(), &mut room);
-        let data = whole.data(segment, &self.umem);
+        let headers = (super_packet.run).headers(
+            self.umem.bytes(&super_packet.frame),
+            segment.clone(),
+            &mut room,
+        );
+        let data = super_packet.data(segment, &self.umem);
         trace.record(fate, std::iter::once(&*headers).chain(data));
     }
 
@@ -64,12 +67,12 @@ pub struct Sender {
 }
 
 pub struct Outlet {
-    pub port: u8,
-    /// None while the port has no interface, or where everything leaves by the `sender`.
+    pub lane: u8,
+    /// None while the lane has no interface, or where everything leaves by the `sender`.
     pub transmitter: Option<Transmitter>,
     pub sender: Option<Box<Sender>>,
-    pub runs: Runs,
-    /// The buffers that the port holds.
+    pub super_packets: SuperPackets,
+    /// The buffers that the lane holds.
     pub held: usize,
     pub delays: Histogram<u64>,
     pub dual_delays: [Histogram<u64>; 2],
@@ -83,12 +86,12 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub fn new(port: u8, transmitter: Option<Transmitter>, runs: Runs) -> Self {
+    pub fn new(lane: u8, transmitter: Option<Transmitter>, super_packets: SuperPackets) -> Self {
         Self {
-            port,
+            lane,
             transmitter,
             sender: None,
-            runs,
+            super_packets,
             held: 0,
             delays: delay_histogram(),
             dual_delays: [delay_histogram(), delay_histogram()],
@@ -120,10 +123,11 @@ impl Outlet {
                 Held::Frame(frame) => batch.push(umem.buffers(frame)),
                 Held::Spilled(_) => unreachable!("it is copied back before it is gathered"),
                 Held::Segment(segment) => {
-                    let (whole, index) = (self.runs.whole(segment), segment.place.index);
-                    let data = whole.data(index..index + count, umem);
-                    let headers = umem.bytes(&whole.frame);
-                    batch.push_segments(&whole.run, index..index + count, headers, data);
+                    let (super_packet, index) =
+                        (self.super_packets.of(segment), segment.place.index);
+                    let data = super_packet.data(index..index + count, umem);
+                    let headers = umem.bytes(&super_packet.frame);
+                    batch.push_segments(&super_packet.run, index..index + count, headers, data);
                 }
             }
         }
@@ -139,7 +143,7 @@ impl Outlet {
     fn free(&mut self, packet: Held, pool: &mut LocalPool) {
         let frame = match packet {
             Held::Frame(frame) => Some(frame),
-            Held::Segment(segment) => self.runs.release(segment),
+            Held::Segment(segment) => self.super_packets.release(segment),
             Held::Spilled(frame) => return self.spill.release(frame),
         };
         if let Some(frame) = frame {
@@ -169,15 +173,16 @@ impl Sink<'_> {
         let Some(trace) = &self.pool.trace else {
             return;
         };
-        let fate = Fate::of(self.outlet.port, event);
+        let fate = Fate::of(self.outlet.lane, event);
         match packet {
             Held::Frame(frame) => trace.record(fate, self.pool.umem.buffers(frame)),
             Held::Spilled(frame) => {
                 trace.record(fate, std::iter::once(self.outlet.spill.bytes(frame)))
             }
             Held::Segment(segment) => {
-                let whole = self.outlet.runs.whole(segment);
-                self.pool.record_segment(whole, segment.place.index, fate);
+                let super_packet = self.outlet.super_packets.of(segment);
+                self.pool
+                    .record_segment(super_packet, segment.place.index, fate);
             }
         }
     }
@@ -200,7 +205,7 @@ impl Sink<'_> {
 
     fn cut(&mut self, segment: &Segment) -> Option<Frame> {
         let LocalPool { umem, free, .. } = &mut *self.pool;
-        let frame = (self.outlet.runs.whole(segment)).cut(segment.place.index, umem, free)?;
+        let frame = (self.outlet.super_packets.of(segment)).cut(segment.place.index, umem, free)?;
         self.outlet.held += umem.count(&frame);
         Some(frame)
     }
@@ -260,7 +265,7 @@ impl egress::Sink<Held> for Sink<'_> {
         match packet {
             Held::Frame(frame) => self.pool.umem.bytes(frame),
             Held::Spilled(frame) => self.outlet.spill.bytes(frame),
-            Held::Segment(segment) => self.outlet.runs.headers(segment, &self.pool.umem),
+            Held::Segment(segment) => self.outlet.super_packets.headers(segment, &self.pool.umem),
         }
     }
 
@@ -309,7 +314,7 @@ impl egress::Sink<Held> for Sink<'_> {
             Held::Segment(segment) => return self.cut(segment).map(Held::Frame),
             Held::Spilled(frame) => return self.outlet.spill.copy(frame).map(Held::Spilled),
         };
-        // By choice outside the pool, since the port may hold its whole share of that.
+        // By choice outside the pool, since the lane may hold its whole share of that.
         let (umem, spill) = (&self.pool.umem, &mut self.outlet.spill);
         if let Some(copy) = spill.store(umem.length(frame), umem.buffers(frame)) {
             return Some(Held::Spilled(copy));

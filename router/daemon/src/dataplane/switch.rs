@@ -1,24 +1,24 @@
-//! Takes each received frame to its egress port, on this worker or on another.
+//! Takes each received frame to its egress lane, on this worker or on another.
 
 use std::sync::Arc;
 
 use weir_core::units::Nanos;
 
 use super::ingress::{self, Fragmenter};
+use super::lane::Lane;
 use super::mailbox::Mailbox;
 use super::nap::Patience;
 use super::order::{Loss, Tally};
 use super::outlet::LocalPool;
-use super::port::Port;
-use super::runs::Whole;
+use super::super_packets::SuperPacket;
 use super::tap::Fate;
 use super::transit::Transit;
 use crate::mode::NextQueue;
 use crate::sys::umem::Frame;
 
-/// Who owns a port's queue. Each has one owner, so its rate and its AQM are exact.
+/// Who owns a lane's queue. Each has one owner, so its rate and its AQM are exact.
 pub enum Owner {
-    This(Box<Port>),
+    This(Box<Lane>),
     Other {
         mailbox: Arc<Mailbox>,
         /// Whether frames went there since its bell was last rung.
@@ -28,9 +28,9 @@ pub enum Owner {
 
 pub struct Switch {
     next_queue: NextQueue,
-    /// By port.
+    /// By lane.
     pub owners: Vec<Owner>,
-    /// By port, since the last report.
+    /// By lane, since the last report.
     pub tallies: Vec<Tally>,
     pub pool: LocalPool,
     fragmenter: Fragmenter,
@@ -47,11 +47,11 @@ impl Switch {
         }
     }
 
-    /// Handles a frame that came in through port `from`. With `WHOLE`, it may be a super-packet.
+    /// Handles a frame that came in through lane `from`. With `WHOLE`, it may be a super-packet.
     #[inline(always)]
     pub fn forward<const WHOLE: bool>(&mut self, mut frame: Frame, from: u8, now: Nanos) {
         let umem = &self.pool.umem;
-        let (port, fragment) = match self.next_queue {
+        let (lane, fragment) = match self.next_queue {
             NextQueue::Routed => ingress::take_route(umem.bytes_mut(&mut frame))
                 .map_or((from, false), |routed| (routed.port, routed.fragment)),
             NextQueue::Opposite => (from ^ 1, false),
@@ -60,10 +60,10 @@ impl Switch {
         if WHOLE && let segment_size @ 1.. = ingress::take_segment_size(umem.bytes_mut(&mut frame))
         {
             let size = 0;
-            return self.forward_whole(
+            return self.forward_super_packet(
                 Transit {
                     frame,
-                    port,
+                    port: lane,
                     size,
                     segment_size,
                 },
@@ -73,45 +73,45 @@ impl Switch {
         }
         let size = ingress::prepare(&mut frame, umem);
         if fragment {
-            self.fragment(frame, port, now);
+            self.fragment(frame, lane, now);
         } else {
-            self.deliver(Transit::single(frame, port, size), now);
+            self.deliver(Transit::single(frame, lane, size), now);
         }
     }
 
     #[inline(never)]
-    fn forward_whole(&mut self, transit: Transit, from: u8, now: Nanos) {
+    fn forward_super_packet(&mut self, transit: Transit, from: u8, now: Nanos) {
         let segments = transit.run(&self.pool.umem).map_or(1, |run| run.count());
         self.tallies[usize::from(from)].received += u64::from(segments - 1);
         self.deliver(transit, now);
     }
 
     #[cold]
-    fn fragment(&mut self, frame: Frame, port: u8, now: Nanos) {
+    fn fragment(&mut self, frame: Frame, lane: u8, now: Nanos) {
         if !self
             .fragmenter
             .split(frame, &self.pool.umem, &mut self.pool.free)
         {
-            self.tallies[usize::from(port)].lose(Loss::TooBig, 1);
-            (self.pool).record_unseen(Fate::dropped(port, now, 0, Loss::TooBig), 1);
+            self.tallies[usize::from(lane)].lose(Loss::TooBig, 1);
+            (self.pool).record_unseen(Fate::dropped(lane, now, 0, Loss::TooBig), 1);
         }
         while let Some(mut frame) = self.fragmenter.parts.pop() {
             let size = ingress::prepare(&mut frame, &self.pool.umem);
-            self.deliver(Transit::single(frame, port, size), now);
+            self.deliver(Transit::single(frame, lane, size), now);
         }
     }
 
     #[inline(always)]
     pub fn deliver(&mut self, transit: Transit, now: Nanos) {
-        let port = usize::from(transit.port);
-        let tally = &mut self.tallies[port];
-        match &mut self.owners[port] {
+        let lane = usize::from(transit.port);
+        let tally = &mut self.tallies[lane];
+        match &mut self.owners[lane] {
             Owner::This(owned) if transit.segment_size == 0 => {
                 if let Err(loss) = owned.admit(transit.frame, transit.size, now, &mut self.pool) {
                     tally.lose(loss, 1);
                 }
             }
-            Owner::This(owned) => owned.admit_whole(transit, now, &mut self.pool, tally),
+            Owner::This(owned) => owned.admit_super_packet(transit, now, &mut self.pool, tally),
             Owner::Other { mailbox, posted } => {
                 std::hint::cold_path();
                 *posted = true;
@@ -133,8 +133,8 @@ impl Switch {
         let mut earliest = Nanos::MAX;
         for (owner, tally) in self.owners.iter_mut().zip(&mut self.tallies) {
             match owner {
-                Owner::This(port) => {
-                    let (deadline, dropped) = port.transmit(now, &mut self.pool);
+                Owner::This(lane) => {
+                    let (deadline, dropped) = lane.transmit(now, &mut self.pool);
                     tally.lose(Loss::Driver, dropped);
                     earliest = earliest.min(deadline);
                 }
@@ -148,10 +148,10 @@ impl Switch {
         earliest
     }
 
-    /// How long this worker's ports can do without their arrivals.
+    /// How long this worker's lanes can do without their arrivals.
     pub fn patience(&self) -> Patience {
         let of = |owner: &Owner| match owner {
-            Owner::This(port) => port.patience(),
+            Owner::This(lane) => lane.patience(),
             Owner::Other { .. } => Patience::NONE,
         };
         self.owners
@@ -160,10 +160,10 @@ impl Switch {
             .fold(Patience::ANY, Patience::and)
     }
 
-    /// Calls `change` if this worker owns the port.
-    pub fn with_port(&mut self, port: usize, change: impl FnOnce(&mut Port, &mut LocalPool)) {
-        if let Owner::This(port) = &mut self.owners[port] {
-            change(port, &mut self.pool);
+    /// Calls `change` if this worker owns the lane.
+    pub fn with_lane(&mut self, lane: usize, change: impl FnOnce(&mut Lane, &mut LocalPool)) {
+        if let Owner::This(lane) = &mut self.owners[lane] {
+            change(lane, &mut self.pool);
         }
     }
 }
@@ -174,18 +174,21 @@ fn turn_away(transit: Transit, now: Nanos, pool: &mut LocalPool) -> u64 {
     let (
         run,
         Transit {
-            frame, port, size, ..
+            frame,
+            port: lane,
+            size,
+            ..
         },
     ) = (transit.run(&pool.umem), transit);
-    let fate = |size| Fate::dropped(port, now, size, Loss::WorkerBusy);
+    let fate = |size| Fate::dropped(lane, now, size, Loss::WorkerBusy);
     let Some(run) = run else {
         pool.refuse(frame, fate(size));
         return 1;
     };
-    let whole = Whole { frame, run };
+    let super_packet = SuperPacket { frame, run };
     for index in 0..run.count() {
-        pool.record_segment(&whole, index, fate(run.size(index)));
+        pool.record_segment(&super_packet, index, fate(run.size(index)));
     }
-    pool.free.push(whole.frame, &pool.umem);
+    pool.free.push(super_packet.frame, &pool.umem);
     run.count().into()
 }

@@ -29,7 +29,7 @@ const LONGEST_SLEEP: Nanos = Nanos(PATIENCE.0 / 4 * 3);
 pub struct Worker {
     /// Its place among the workers.
     pub index: usize,
-    /// The receive queues that it serves, each with its port.
+    /// The receive queues that it serves, each with its lane.
     pub receivers: Vec<(u8, Receiver)>,
     /// The same for the queues that take super-packets.
     pub whole: Vec<(u8, Receiver)>,
@@ -43,7 +43,7 @@ pub struct Worker {
     pub napper: Napper,
     /// The thread that waits for answers.
     pub control: Thread,
-    /// By port, for [`PortReport::was_unattended`](super::order::PortReport).
+    /// By lane, for [`PortReport::was_unattended`](super::order::PortReport).
     pub unattended: Vec<bool>,
 }
 
@@ -135,8 +135,10 @@ impl Worker {
             return Rest::Awake;
         };
         bell.silence();
-        for (_, receiver) in self.receivers.iter().chain(&self.whole) {
-            receiver.begin_nap();
+        let mut receivers = self.receivers.iter_mut().chain(&mut self.whole);
+        if !receivers.all(|(_, receiver)| receiver.begin_nap()) {
+            self.end_nap(now..now);
+            return Rest::Awake;
         }
         (self.mailbox).sleep(|| waits.napping.wait(now + nap.length - self.clock.now()));
         Rest::Napped(nap, now)
@@ -168,33 +170,33 @@ impl Worker {
     #[cold]
     fn start_afresh(&mut self, now: Nanos) {
         let switch = &mut self.switch;
-        for (port, unattended) in self.unattended.iter_mut().enumerate() {
-            switch.with_port(port, |port, pool| *unattended |= port.empty(now, pool));
+        for (lane, unattended) in self.unattended.iter_mut().enumerate() {
+            switch.with_lane(lane, |lane, pool| *unattended |= lane.empty(now, pool));
         }
         let inbox = &self.mailbox.inbox;
         for transit in std::iter::from_fn(|| inbox.pop()).take(inbox.len()) {
             self.unattended[usize::from(transit.port)] = true;
             switch.refuse(transit, now);
         }
-        for (port, receiver) in self.receivers.iter_mut().chain(&mut self.whole) {
-            let (port, was_passed) = (usize::from(*port), !receiver.attend());
+        for (lane, receiver) in self.receivers.iter_mut().chain(&mut self.whole) {
+            let (lane, was_passed) = (usize::from(*lane), !receiver.attend());
             let stale = receiver.start_afresh(&self.umem, &mut switch.pool.free);
-            switch.tallies[port].lose(Loss::ReceiveOverrun, stale as u64);
-            self.unattended[port] |= was_passed || stale > 0;
+            switch.tallies[lane].lose(Loss::ReceiveOverrun, stale as u64);
+            self.unattended[lane] |= was_passed || stale > 0;
         }
     }
 
     fn forward(&mut self, crossing: usize, dates: Arrivals, now: Nanos) {
-        for (port, receiver) in &mut self.whole {
-            forward_batch::<true>(receiver, *port, &self.umem, &mut self.switch, dates);
-            // A flow can move from this queue to the port's other one, and must not overtake itself.
+        for (lane, receiver) in &mut self.whole {
+            forward_batch::<true>(receiver, *lane, &self.umem, &mut self.switch, dates);
+            // A flow can move from this queue to the lane's other one, and must not overtake itself.
             let is_behind =
-                |(other, receiver): &(u8, Receiver)| other == port && receiver.has_fetched();
+                |(other, receiver): &(u8, Receiver)| other == lane && receiver.has_fetched();
             if self.receivers.iter().any(is_behind) {
                 while receiver.fetch(&self.umem) > 0 {
                     forward_batch::<true>(
                         receiver,
-                        *port,
+                        *lane,
                         &self.umem,
                         &mut self.switch,
                         Arrivals::at(dates.last),
@@ -202,8 +204,8 @@ impl Worker {
                 }
             }
         }
-        for (port, receiver) in &mut self.receivers {
-            forward_batch::<false>(receiver, *port, &self.umem, &mut self.switch, dates);
+        for (lane, receiver) in &mut self.receivers {
+            forward_batch::<false>(receiver, *lane, &self.umem, &mut self.switch, dates);
         }
         for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(crossing) {
             self.switch.deliver(transit, now);
@@ -261,14 +263,14 @@ impl Worker {
         let switch = &mut self.switch;
         let mut flow = ControlFlow::Continue(());
         match &mut order {
-            Order::Update { port, update } => {
-                switch.with_port(*port, |port, _| port.update(update, now))
+            Order::Update { port: lane, update } => {
+                switch.with_lane(*lane, |lane, _| lane.update(update, now))
             }
-            Order::Terms { port, terms } => {
-                switch.with_port(*port, |port, pool| port.set_admission(*terms, now, pool));
+            Order::Terms { port: lane, terms } => {
+                switch.with_lane(*lane, |lane, pool| lane.set_admission(*terms, now, pool));
             }
-            Order::Spill { port, spill } => {
-                switch.with_port(*port, |port, _| port.swap_spill(spill))
+            Order::Spill { port: lane, spill } => {
+                switch.with_lane(*lane, |lane, _| lane.swap_spill(spill))
             }
             Order::Trace(queue) => std::mem::swap(&mut switch.pool.trace, queue),
             Order::Report(report) => self.report(report, now),
@@ -281,21 +283,21 @@ impl Worker {
     }
 
     fn report(&mut self, report: &mut Report, now: Nanos) {
-        for (port, receiver) in self.receivers.iter_mut().chain(&mut self.whole) {
+        for (lane, receiver) in self.receivers.iter_mut().chain(&mut self.whole) {
             report.buffers.in_rings += receiver.lent();
-            let tally = &mut report.ports[usize::from(*port)].tally;
+            let tally = &mut report.ports[usize::from(*lane)].tally;
             let shortages = receiver.take_shortages();
             tally.lose(Loss::ReceiveOverrun, shortages.overruns);
             tally.fill_ring_empty += shortages.fill_ring_empty;
             // A driver that was being reset at the last refill has not heard of it.
             receiver.remind();
         }
-        for (index, port) in report.ports.iter_mut().enumerate() {
-            port.tally
+        for (index, lane) in report.ports.iter_mut().enumerate() {
+            lane.tally
                 .add(std::mem::take(&mut self.switch.tallies[index]));
-            port.was_unattended |= std::mem::take(&mut self.unattended[index]);
-            self.switch.with_port(index, |owned, _| {
-                owned.report(now, port, &mut report.buffers)
+            lane.was_unattended |= std::mem::take(&mut self.unattended[index]);
+            self.switch.with_lane(index, |owned, _| {
+                owned.report(now, lane, &mut report.buffers)
             });
         }
         report.buffers.free += self.switch.pool.free.count();
@@ -308,7 +310,7 @@ impl Worker {
 #[inline(never)]
 fn forward_batch<const WHOLE: bool>(
     receiver: &mut Receiver,
-    port: u8,
+    lane: u8,
     umem: &Umem,
     switch: &mut Switch,
     dates: Arrivals,
@@ -322,8 +324,8 @@ fn forward_batch<const WHOLE: bool>(
         gap = (dates.last - at).0 / receiver.fetched_frames().saturating_sub(1).max(1) as u64;
     }
     let frames = receiver.drain(umem, |frame| {
-        switch.forward::<WHOLE>(frame, port, at);
+        switch.forward::<WHOLE>(frame, lane, at);
         at.0 += gap;
     });
-    switch.tallies[usize::from(port)].received += frames as u64;
+    switch.tallies[usize::from(lane)].received += frames as u64;
 }

@@ -51,7 +51,7 @@ impl Pair {
         unreachable!("there are more numbers than sockets")
     }
 
-    pub fn inner_name(&self) -> String {
+    fn inner_name(&self) -> String {
         format!("weir{}-xdp", self.number)
     }
 

@@ -5,7 +5,7 @@
 //! finds too few buffers at the end of its ring, it leaves an old descriptor looking full, and later
 //! delivers that buffer a second time.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::Release};
 
 use super::shared::Shared;
 
@@ -56,7 +56,7 @@ impl Keeper {
     #[inline]
     pub fn allow(&self, lent: usize) {
         let frames = lent.saturating_sub(self.reserve) / self.chain;
-        (self.gate.allowed).store(self.taken.wrapping_add(frames as u32), Relaxed);
+        (self.gate.allowed).store(self.taken.wrapping_add(frames as u32), Release);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The workers' side of `ebpf/src/waiting.rs`: the notes by which the programs tell that no worker
 //! takes their frames, and let traffic go past.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use nix::time::{ClockId, clock_gettime};
 use weir_core::units::Nanos;
@@ -67,7 +67,7 @@ impl Note {
     /// Has the program note when frames come, and ring for a sparse one or for so many buffers.
     pub fn begin_nap(&self, buffers: usize) {
         self.first.store(0, Relaxed);
-        self.room.store(buffers as u64, Relaxed);
+        self.room.store(buffers as u64, SeqCst);
     }
 
     /// By the [`monotonic`] clock.

@@ -174,6 +174,7 @@ fn traffic_kind(entry: &Value) -> TrafficKind {
 fn takes(list: &str, entry: &Value, key: &str) -> bool {
     let kind = entry.get("kind").and_then(Value::as_str);
     match (list, kind) {
+        ("aqm", _) if key == "qdisc" || entry.get("qdisc").is_some() => entry.get(key).is_some(),
         ("aqm", _) if ["kind", "scheduler"].contains(&key) => true,
         // An unknown kind is refused later, on its own line.
         ("aqm", Some(kind)) => kind

@@ -1,6 +1,7 @@
 //! Everything about one run, checked and with its defaults filled in.
 
 mod bottleneck;
+mod contender;
 mod group;
 mod router;
 mod schedule;
@@ -15,6 +16,7 @@ use weir_daemon::config::MAX_PORTS;
 
 use super::fault::Fault;
 use super::file::{Direction, File, Generator};
+use crate::qdisc::Qdisc;
 use bottleneck::Bottleneck;
 pub use bottleneck::Change;
 pub(super) use group::takes as traffic_takes;
@@ -32,6 +34,8 @@ pub struct Setup {
     /// The AQM's name in the results.
     pub aqm: String,
     pub kind: Kind,
+    /// What runs in place of weir's queue, if anything.
+    pub(crate) qdisc: Option<Qdisc>,
     pub duration: Nanos,
     pub warmup: Nanos,
     pub seed: u64,
@@ -104,6 +108,7 @@ impl Setup {
             settings,
             aqm: bottleneck.name,
             kind: bottleneck.kind,
+            qdisc: bottleneck.qdisc,
             duration,
             warmup,
             seed,
@@ -120,6 +125,12 @@ impl Setup {
         let too_large = |error| Fault::new("bottleneck", format!("{error:#}"));
         setup.check_pool().map_err(too_large)?;
         Ok(setup)
+    }
+
+    /// The kind of AQM, or of qdisc.
+    #[doc(hidden)]
+    pub fn kind_name(&self) -> String {
+        (self.qdisc.as_ref()).map_or_else(|| self.kind.to_string(), |qdisc| qdisc.kind().into())
     }
 
     /// The time that the metrics cover.

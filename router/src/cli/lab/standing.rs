@@ -86,8 +86,12 @@ fn guide(testbed: &Testbed, setup: &Setup) -> String {
         Dumbbell::BOTTLENECK,
         testbed.weir.socket().display(),
     );
-    let (router, sender, receiver, kind) =
-        (router.name(), sender.name(), receiver.name(), setup.kind);
+    let (router, sender, receiver, kind) = (
+        router.name(),
+        sender.name(),
+        receiver.name(),
+        setup.kind_name(),
+    );
     // Under sudo, a binary outside the system's folders is not on the PATH.
     let weir = std::env::args().next().filter(|path| {
         path.bytes()

@@ -3,9 +3,7 @@
 use super::interface::Discipline;
 use crate::aqm::{Action, QueueView};
 use crate::egress::event::DropReason;
-use crate::egress::line::Line;
 use crate::egress::queue::{Arrival, Departure, Queue};
-use crate::egress::shaper::Shaper;
 use crate::egress::sink::Sink;
 use crate::egress::slab::List;
 use crate::units::Nanos;
@@ -39,40 +37,6 @@ impl Fifo {
             return queue.refuse(arrival, DropReason::Aqm, sink);
         }
         queue.join(&mut self.frames, arrival, marked);
-    }
-
-    /// A short cut for frames that need no verdict on the way out: those that the link has had time
-    /// for by `now` move to the line as one chain. It may move none, and `dequeue` does the rest.
-    #[inline(always)]
-    pub fn dequeue_run<F>(
-        &mut self,
-        queue: &mut Queue<F>,
-        shaper: &mut Shaper,
-        line: &mut Line,
-        now: Nanos,
-        sink: &mut impl Sink<F>,
-    ) {
-        let until = shaper.steady_until(now);
-        let unjudged = queue.settings.rule.ignores_departures() && !queue.classifier.estimates();
-        if !unjudged || line.is_impaired() || queue.debt.is_owed() || shaper.free_at() > until {
-            return;
-        }
-        // Copies, which can stay in registers.
-        let (mut backlog, mut clock, mut waited) = (queue.backlog, shaper.clock, 0_u64);
-        let framing = queue.settings.framing;
-        let count = line.enter_run(&mut queue.slab, &mut self.frames, |slot| {
-            let now = clock.free_at();
-            backlog.remove(slot.record.bytes, now);
-            let event = slot.departure(now, backlog.packets);
-            waited = waited.wrapping_add(event.delay.0);
-            if let Some(frame) = &slot.frame {
-                sink.observe(frame, event);
-            }
-            clock.charge(framing.charge(event.size));
-            (now, clock.free_at() <= until)
-        });
-        queue.bulk.add(count, Nanos(waited));
-        (queue.backlog, shaper.clock) = (backlog, clock);
     }
 }
 
@@ -128,6 +92,8 @@ impl Discipline for Fifo {
     }
 
     fn drain<F>(&mut self, queue: &mut Queue<F>, into: &mut List) {
-        queue.slab.move_run(&mut self.frames, into, |_| true);
+        while let Some(index) = queue.slab.pop(&mut self.frames) {
+            queue.slab.append(into, index);
+        }
     }
 }

@@ -2,12 +2,12 @@
 
 use anyhow::{Context, Result, anyhow};
 
-use super::inlet::Inlet;
 use crate::config::{Mode, XdpMode};
+use crate::control::inlet::Inlet;
 use crate::host::claim::{self, Claim, Subject};
 use crate::host::xdp::{self, NotNative};
 use crate::host::{self, Interface, Prepared, Severity};
-use crate::sys::program::{Attachment, Program};
+use crate::sys::program::{Attachment, Program, TcFunction};
 use crate::sys::umem::CopyMode;
 
 /// A port's interface, and whether the program is on it.
@@ -37,10 +37,35 @@ enum State {
 
 enum WayIn {
     /// The XDP program is on the interface itself.
-    Direct {
-        _program: Attachment,
+    Direct { _program: Attachment },
+    /// The program on the port comes first, so that traffic is let go before the rest is taken down.
+    Inlet {
+        _programs: [Attachment; 3],
+        inlet: Box<Inlet>,
     },
-    Whole(Box<Inlet>),
+}
+
+impl WayIn {
+    /// Every packet goes past it until the program is told of the port.
+    fn by_inlet(program: &mut Program, port: &Interface) -> Result<Self> {
+        let mut inlet = Box::new(Inlet::reserve(&format!("what arrives by {}", port.name))?);
+        inlet.follow(port)?;
+        inlet.equip(program, true)?;
+        let _programs = [
+            program.hook(TcFunction::Entering, &port.name)?,
+            program.hook(TcFunction::Returning, &inlet.inner.name)?,
+            program.attach(inlet.inner.index, aya::programs::XdpMode::Driver)?,
+        ];
+        Ok(Self::Inlet { _programs, inlet })
+    }
+
+    /// False if its devices were deleted, and with them the programs.
+    fn follow(&mut self, port: &Interface) -> Result<bool> {
+        match self {
+            Self::Direct { .. } => Ok(true),
+            Self::Inlet { inlet, .. } => Ok(!inlet.follow(port)?),
+        }
+    }
 }
 
 impl PortInterface {
@@ -72,7 +97,7 @@ impl PortInterface {
     pub(super) fn inlet(&self) -> Option<&Inlet> {
         match &self.state {
             State::Attached {
-                way_in: WayIn::Whole(inlet),
+                way_in: WayIn::Inlet { inlet, .. },
                 ..
             } => Some(inlet),
             _ => None,
@@ -98,11 +123,8 @@ impl PortInterface {
         };
         let before = std::mem::replace(&mut self.interface, now);
         let now = &self.interface;
-        let stays = match self.state {
-            State::Attached { .. } => {
-                now.index == before.index
-                    && self.inlet().map_or(Ok(true), |inlet| inlet.follow(now))?
-            }
+        let stays = match &mut self.state {
+            State::Attached { way_in, .. } => now.index == before.index && way_in.follow(now)?,
             // Not for its carrier, which each attempt may take away and bring back.
             State::Refused => now.is_same_but_for_carrier(&before),
             State::Pending | State::Missing => false,
@@ -147,8 +169,7 @@ impl PortInterface {
         let _claim = claim.with_context(|| claim::taken(&self.name))?;
         let _settings = host::prepare(&self.interface, mode)?;
         let (way_in, mode) = if whole {
-            let inlet = Inlet::open(program, &self.interface)?;
-            (WayIn::Whole(Box::new(inlet)), XdpMode::Native)
+            (WayIn::by_inlet(program, &self.interface)?, XdpMode::Native)
         } else {
             let (_program, mode) = attach(program, &self.interface, xdp)?;
             (WayIn::Direct { _program }, mode)

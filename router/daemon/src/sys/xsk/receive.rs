@@ -80,9 +80,10 @@ impl Receiver {
         self.bell
     }
 
-    /// See [`Note::begin_nap`].
-    pub(crate) fn begin_nap(&self) {
+    /// See [`Note::begin_nap`]. False if a frame has come before that, and so will not ring.
+    pub(crate) fn begin_nap(&mut self) -> bool {
         (self.note).inspect(|note| note.begin_nap((self.share / 8).min(2 * BATCH)));
+        self.receive.nb_avail(1) == 0
     }
 
     pub(crate) fn end_nap(&self) -> Option<Arrivals> {

@@ -9,7 +9,8 @@ use weir_core::settings::{Kind, Limit, PortSettings, Resolved};
 use weir_core::units::{Nanos, QueueSize, Rate};
 use weir_daemon::config::{self, ASSUMED_MTU, PortConfig, Refusal};
 
-use super::schedule;
+use super::{contender, schedule};
+use crate::qdisc::Qdisc;
 use crate::scenario::fault::Fault;
 use crate::scenario::file::{File, TimedChange};
 use crate::topology::Dumbbell;
@@ -26,6 +27,7 @@ pub struct Change {
 pub struct Bottleneck {
     pub name: String,
     pub kind: Kind,
+    pub qdisc: Option<Qdisc>,
     pub opening: Keys,
     /// In order of time, with each turn of those that repeat.
     pub changes: Vec<Change>,
@@ -58,13 +60,16 @@ impl Bottleneck {
             None => format!("bottleneck.{key}"),
         };
         let defaults = [("packet_size", file.packet_size.0), ("seed", seed)];
+        contender::check(file, aqm)?;
         let (name, mut opening) = opening(file, aqm, folder)?;
         let blank = PortConfig::new(Dumbbell::BOTTLENECK);
         let blank = (blank.with_changes(&[("delay", delay.to_string()), ("bunch", "0s".into())]))
             .map_err(|refusal| Fault::new("rtt", refusal.to_string()))?;
         let (mut port, resolved) = step(&blank, &mut opening, defaults, place)?;
         let kind = kind_of(&resolved);
+        let qdisc = contender::qdisc(file, aqm, &resolved)?;
         let name = name
+            .or_else(|| Some(qdisc.as_ref()?.kind().into()))
             .or_else(|| port.get("aqm.kind"))
             .unwrap_or_else(|| "default".into());
         let mut effective = port
@@ -84,6 +89,10 @@ impl Bottleneck {
         }
         if let Some(given) = file.bottleneck.get("rate_trace") {
             effective.insert("rate_trace".into(), given.clone());
+        }
+        if let Some(given) = file.aqm[aqm].get("qdisc") {
+            effective.retain(|key, _| ["rate", "overhead"].contains(&key));
+            effective.insert("qdisc".into(), given.clone());
         }
         let mut traces = Vec::from_iter(trace_digest(&opening));
 
@@ -110,6 +119,7 @@ impl Bottleneck {
                 .collect(),
             name,
             kind,
+            qdisc,
             opening,
             changes,
             effective,
@@ -191,7 +201,10 @@ fn opening(file: &File, index: usize, folder: &Path) -> Result<(Option<String>, 
         ));
     }
     // A scenario names its kind, so that it means the same if weir's default kind changes.
-    if !file.aqm[index].contains_key("kind") {
+    if !["kind", "qdisc"]
+        .iter()
+        .any(|key| file.aqm[index].contains_key(*key))
+    {
         return Err(Fault::new(
             format!("aqm.{index}"),
             "this AQM has no `kind`; add kind = \"codel\", for example, or \"default\" for weir's own choice",
@@ -201,6 +214,8 @@ fn opening(file: &File, index: usize, folder: &Path) -> Result<(Option<String>, 
     for (key, value) in config::changes(&file.aqm[index]) {
         match key.as_str() {
             "name" => name = Some(value),
+            // weir's queue stays idle then, and this only lets the other keys be checked.
+            "qdisc" => keys.push(("aqm.kind".into(), "droptail".into())),
             "scheduler" => keys.push((key, value)),
             _ => keys.push((format!("aqm.{key}"), value)),
         }

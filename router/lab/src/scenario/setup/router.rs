@@ -17,7 +17,7 @@ impl Setup {
     /// Whether the hosts send super-packets, and the router carries them whole. At lower rates they
     /// send single packets, as the papers' senders do.
     pub fn carries_whole(&self) -> bool {
-        self.peak_rate >= WHOLE_FROM
+        self.peak_rate >= WHOLE_FROM && self.qdisc.is_none()
     }
 
     /// That of each sender, in order. Groups with the same access share a sender.
@@ -50,7 +50,9 @@ impl Setup {
         });
         let (rate, limit) = (self.peak_rate, self.peak_limit);
         let offload = if self.carries_whole() { "auto" } else { "off" };
-        let mut config = format!("mode = 'router'\ndataplane.offload = '{offload}'\n");
+        // Only in host mode do the packets meet a qdisc.
+        let mode = self.qdisc.as_ref().map_or("router", |_| "host");
+        let mut config = format!("mode = '{mode}'\ndataplane.offload = '{offload}'\n");
         let mut shaped_ports = Vec::new();
         for ((delay, shaped), port) in [(forward_delay, true)]
             .into_iter()
@@ -58,11 +60,11 @@ impl Setup {
             .zip(names)
         {
             config += &format!("[[port]]\ninterface = '{port}'\ndelay = '{delay}'\n");
-            if shaped {
+            if shaped && self.qdisc.is_none() {
                 config += &format!("rate = '{rate}'\nlimit = '{limit}'\naqm.kind = 'droptail'\n");
                 config += "bunch = '0s'\n";
-                shaped_ports.push(port);
             }
+            shaped_ports.extend(shaped.then_some(port));
         }
         (config, shaped_ports)
     }

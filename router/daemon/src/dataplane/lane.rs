@@ -1,4 +1,4 @@
-//! One egress port as its worker sees it: the queue, and the way out of it.
+//! One lane as its worker sees it: the queue, and the way out of it.
 
 use weir_core::egress::{DropReason, Egress, Gatherer, Update};
 use weir_core::units::Nanos;
@@ -8,8 +8,8 @@ use super::nap::Patience;
 use super::nat::Nat;
 use super::order::{Admission, Buffers, Loss, PortReport, Tally};
 use super::outlet::{LocalPool, Outlet, Sender, Sink};
-use super::runs::{Held, Runs, Whole};
 use super::spill::Spill;
+use super::super_packets::{Held, SuperPacket, SuperPackets};
 use super::tap::Fate;
 use super::transit::Transit;
 use crate::config::Direction;
@@ -19,10 +19,10 @@ use crate::sys::xsk::Transmitter;
 
 /// The most packets that wait for the packet socket.
 const GATHERED: usize = 512;
-/// A port has room for a super-packet for every so many buffers of the pool. More are cut up.
-const BUFFERS_PER_RUN: usize = 8;
+/// A lane has room for a super-packet for every so many buffers of the pool. More are cut up.
+const BUFFERS_PER_SUPER_PACKET: usize = 8;
 
-pub struct Port {
+pub struct Lane {
     egress: Egress<Held>,
     outlet: Outlet,
     /// When the queue next has something to do.
@@ -35,16 +35,20 @@ pub struct Port {
     errors: u64,
 }
 
-impl Port {
-    /// A port that is down until [`Port::set_admission`], in a pool of so many `buffers`.
+impl Lane {
+    /// A lane that is down until [`Lane::set_admission`], in a pool of so many `buffers`.
     pub fn new(
-        port: u8,
+        lane: u8,
         egress: Egress<Held>,
         (transmitter, socket): (Option<Transmitter>, Option<PacketSocket>),
         buffers: usize,
     ) -> Self {
-        let runs = Runs::new(socket.as_ref().map_or(0, |_| buffers / BUFFERS_PER_RUN));
-        let mut outlet = Outlet::new(port, transmitter, runs);
+        let super_packets = SuperPackets::new(
+            socket
+                .as_ref()
+                .map_or(0, |_| buffers / BUFFERS_PER_SUPER_PACKET),
+        );
+        let mut outlet = Outlet::new(lane, transmitter, super_packets);
         outlet.sender = socket.map(|socket| {
             let gatherer = Gatherer::new(GATHERED, egress.allowance());
             Box::new(Sender { socket, gatherer })
@@ -91,7 +95,7 @@ impl Port {
             return Ok(());
         };
         std::hint::cold_path();
-        pool.refuse(frame, Fate::dropped(self.outlet.port, now, size, loss));
+        pool.refuse(frame, Fate::dropped(self.outlet.lane, now, size, loss));
         Err(loss)
     }
 
@@ -108,7 +112,7 @@ impl Port {
             .spill
             .store(umem.length(&frame), umem.buffers(&frame))
         else {
-            pool.refuse(frame, Fate::dropped(outlet.port, now, size, Loss::NoFrames));
+            pool.refuse(frame, Fate::dropped(outlet.lane, now, size, Loss::NoFrames));
             return Err(Loss::NoFrames);
         };
         pool.free.push(frame, umem);
@@ -124,7 +128,7 @@ impl Port {
 
     /// Offers each segment of a super-packet, and counts those that do not reach the queue.
     #[inline(never)]
-    pub fn admit_whole(
+    pub fn admit_super_packet(
         &mut self,
         transit: Transit,
         now: Nanos,
@@ -138,43 +142,46 @@ impl Port {
         let Some(run) = transit.run(&pool.umem) else {
             pool.refuse(
                 transit.frame,
-                Fate::dropped(self.outlet.port, now, 0, Loss::TooBig),
+                Fate::dropped(self.outlet.lane, now, 0, Loss::TooBig),
             );
             return tally.lose(Loss::TooBig, 1);
         };
-        let whole = Whole {
+        let super_packet = SuperPacket {
             frame: transit.frame,
             run,
         };
-        let held = self.outlet.held + pool.umem.count(&whole.frame);
+        let held = self.outlet.held + pool.umem.count(&super_packet.frame);
         // One segment that waits keeps all the buffers, so half the share is left for single frames.
         if self.admission.up
             && run.data(0..1).end <= longest_frame(self.admission.mtu)
             && held <= self.admission.share / 2
-            && self.outlet.runs.has_room()
+            && self.outlet.super_packets.has_room()
         {
             (self.outlet.held, self.deadline) = (held, Nanos::ZERO);
             let outlet = &mut self.outlet;
-            let segments = outlet.runs.insert(whole, &pool.umem).map(|segment| {
-                let size = segment.size;
-                (Held::Segment(segment), size)
-            });
+            let segments = outlet
+                .super_packets
+                .insert(super_packet, &pool.umem)
+                .map(|segment| {
+                    let size = segment.size;
+                    (Held::Segment(segment), size)
+                });
             return (self.egress).enqueue_run(segments, now, &mut Sink { outlet, pool });
         }
         for index in 0..run.count() {
-            let frame = whole
+            let frame = super_packet
                 .cut(index, &pool.umem, &mut pool.free)
                 .ok_or(Loss::NoFrames);
             if let Err(loss) = frame {
-                let fate = Fate::dropped(self.outlet.port, now, run.size(index), loss);
-                pool.record_segment(&whole, index, fate);
+                let fate = Fate::dropped(self.outlet.lane, now, run.size(index), loss);
+                pool.record_segment(&super_packet, index, fate);
             }
             if let Err(loss) = frame.and_then(|frame| self.admit(frame, run.size(index), now, pool))
             {
                 tally.lose(loss, 1);
             }
         }
-        pool.free.push(whole.frame, &pool.umem);
+        pool.free.push(super_packet.frame, &pool.umem);
     }
 
     /// Sends what is due. Returns when to call again, and how many frames the driver dropped.
@@ -270,7 +277,7 @@ impl Port {
         // These are counted as sent already.
         self.outlet.send_gathered(pool);
         // The queue records its own drops, but not those of frames that have left it.
-        let fate = Fate::dropped(self.outlet.port, now, 0, DropReason::Reset);
+        let fate = Fate::dropped(self.outlet.lane, now, 0, DropReason::Reset);
         pool.record_unseen(fate, self.egress.sample(now).in_delay_line.into());
         let (outlet, held) = (&mut self.outlet, self.egress.held());
         self.egress
@@ -295,7 +302,7 @@ impl Port {
         }
     }
 
-    /// The queue, with its counters and its AQM's state. The port must be down, and so empty.
+    /// The queue, with its counters and its AQM's state. The lane must be down, and so empty.
     pub fn into_egress(self) -> Egress<Held> {
         self.egress
     }

@@ -24,10 +24,8 @@ use aya_ebpf::maps::Array;
 use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::abi::{MAX_PORTS, Port, SMALLEST_SEGMENT, URGENT_POINTER};
-use crate::detour::control::load;
-use crate::detour::{self, DROP, NEXT, TAKEN};
 use crate::frame::{self, NETWORK};
-use crate::ports;
+use crate::tc::{self, DROP, TAKEN, load};
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
@@ -42,20 +40,6 @@ static SEGMENTED: Array<u64> = Array::with_max_entries(FLOWS, 0);
 /// By lane, whether any flow has had to. Until then no flow is hashed.
 #[map]
 static HAS_SEGMENTED: Array<u32> = Array::with_max_entries(MAX_PORTS, 0);
-
-/// Router and bridge mode: on a port, in place of the XDP program.
-#[classifier]
-fn entering(context: TcContext) -> i32 {
-    if detour::needs_no_queue(&context) {
-        return NEXT;
-    }
-    // SAFETY: the context is the kernel's own.
-    let interface = unsafe { (*context.skb.skb).ifindex };
-    match ports::find(interface).filter(|port| port.outer != 0 && detour::is_router_alive()) {
-        Some(port) => send(&context, port.index, port.outer, true),
-        None => NEXT,
-    }
-}
 
 /// On the outer end: sends what generic XDP did not take the second way.
 ///
@@ -78,7 +62,7 @@ fn spilling(context: TcContext) -> i32 {
         return DROP;
     }
     // SAFETY: the context is the kernel's own.
-    detour::send(&context, TAKEN, unsafe { (*context.skb.skb).ifindex }, 0)
+    tc::send(&context, TAKEN, unsafe { (*context.skb.skb).ifindex }, 0)
 }
 
 /// Has the packet start with its Ethernet header, as one at a tc hook should. False if it cannot.
@@ -107,7 +91,7 @@ pub fn send(context: &TcContext, lane: u32, outer: u32, udp: bool) -> i32 {
         true => BPF_F_INGRESS,
         false => 0,
     };
-    detour::send(context, TAKEN, outer, flags.into())
+    tc::send(context, TAKEN, outer, flags.into())
 }
 
 #[inline(always)]

@@ -1,4 +1,4 @@
-//! The super-packets that a port holds. Each stays in the buffers that it came in, and the queue has
+//! The super-packets that a lane holds. Each stays in the buffers that it came in, and the queue has
 //! a small handle for each of its segments.
 
 use std::ops::Range;
@@ -10,7 +10,7 @@ use super::ingress;
 use super::spill::Spilled;
 use crate::sys::umem::{Frame, FreeFrames, Umem};
 
-/// A wire packet in a port's queue.
+/// A wire packet in a lane's queue.
 #[derive(Debug)]
 pub enum Held {
     Frame(Frame),
@@ -18,7 +18,7 @@ pub enum Held {
     Spilled(Spilled),
 }
 
-/// One segment of a super-packet. It moves and is never copied, and ends in [`Runs::release`].
+/// One segment of a super-packet. It moves and is never copied, and ends in [`SuperPackets::release`].
 #[derive(Debug)]
 pub struct Segment {
     pub place: Place,
@@ -27,25 +27,25 @@ pub struct Segment {
 }
 
 /// A super-packet, in its buffers.
-pub struct Whole {
+pub struct SuperPacket {
     pub frame: Frame,
     pub run: Run,
 }
 
 struct Entry {
-    whole: Option<Whole>,
+    packet: Option<SuperPacket>,
     /// How many of its segments still have a handle.
     handles: u32,
 }
 
-pub struct Runs {
+pub struct SuperPackets {
     entries: Vec<Entry>,
     vacant: Vec<u32>,
     /// For the headers of one segment.
     room: [u8; Run::LONGEST_HEADERS],
 }
 
-impl Whole {
+impl SuperPacket {
     /// The pieces of the buffers that hold the data of these segments.
     pub fn data<'a>(
         &'a self,
@@ -75,7 +75,7 @@ impl Whole {
     }
 }
 
-impl Runs {
+impl SuperPackets {
     /// With room for so many super-packets.
     pub fn new(capacity: usize) -> Self {
         Self {
@@ -90,11 +90,15 @@ impl Runs {
     }
 
     /// Keeps a super-packet, and gives a handle for each segment. There must be room.
-    pub fn insert(&mut self, whole: Whole, umem: &Umem) -> impl Iterator<Item = Segment> + use<> {
-        let run = whole.run;
-        let flow = run.packet().flow(umem.bytes(&whole.frame)).hash_with(0);
+    pub fn insert(
+        &mut self,
+        packet: SuperPacket,
+        umem: &Umem,
+    ) -> impl Iterator<Item = Segment> + use<> {
+        let run = packet.run;
+        let flow = run.packet().flow(umem.bytes(&packet.frame)).hash_with(0);
         let entry = Entry {
-            whole: Some(whole),
+            packet: Some(packet),
             handles: run.count(),
         };
         let number = self.vacant.pop().unwrap_or(self.entries.len() as u32);
@@ -108,15 +112,15 @@ impl Runs {
         })
     }
 
-    pub fn whole(&self, segment: &Segment) -> &Whole {
-        let whole = self.entries[segment.place.run as usize].whole.as_ref();
-        whole.expect("a handle keeps its super-packet")
+    pub fn of(&self, segment: &Segment) -> &SuperPacket {
+        let packet = self.entries[segment.place.run as usize].packet.as_ref();
+        packet.expect("a handle keeps its super-packet")
     }
 
     /// The headers that a segment has on the wire, but for its TCP checksum.
     pub fn headers(&mut self, segment: &Segment, umem: &Umem) -> &[u8] {
         let (index, mut room) = (segment.place.index, self.room);
-        let Whole { frame, run } = self.whole(segment);
+        let SuperPacket { frame, run } = self.of(segment);
         let length = (run.headers(umem.bytes(frame), index..index + 1, &mut room)).len();
         self.room = room;
         &self.room[..length]
@@ -131,6 +135,6 @@ impl Runs {
             return None;
         }
         self.vacant.push(segment.place.run);
-        entry.whole.take().map(|whole| whole.frame)
+        entry.packet.take().map(|packet| packet.frame)
     }
 }
