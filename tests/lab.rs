@@ -2,6 +2,7 @@
 
 mod known_answers;
 mod l4s;
+mod qdisc;
 mod standing;
 mod sweeps;
 

@@ -12,7 +12,6 @@ use crate::forwarding::{carries_tcp_intact, pattern};
 use crate::support::wire::{self, Wire};
 use crate::support::{self, Iperf3, PATIENCE, Rig, ports};
 
-/// Three full segments fit in 100 µs.
 const FAST: &str = "rate = '400mbit'";
 
 fn host(config: &str) -> Rig {
@@ -43,13 +42,18 @@ fn longest_frame(rig: &Rig, address: IpAddr, options: &str) -> usize {
 }
 
 #[test]
-fn as_much_leaves_at_once_as_the_link_sends_in_100_microseconds() {
+fn as_much_leaves_at_once_as_the_link_sends_in_a_bunch() {
     let Some(_turn) = support::root() else { return };
     for start in MODES {
         let rig = start(&ports("", FAST));
         assert_eq!(rig.port("wan0").offload, "whole");
         let longest = || longest_frame(&rig, rig.receiver.ipv4.into(), "");
-        // 5000 bytes have room for three full segments, and perhaps a short one.
+        // Twenty-five full segments take a millisecond, and one more may start then.
+        rig.set("wan0", "rate=300mbit");
+        let frame = longest();
+        assert!((66 + 9 * 1448..=66 + 26 * 1448).contains(&frame), "{frame}");
+        // 100 µs, or 5000 bytes, have room for three full segments, and perhaps a short one.
+        rig.set("wan0", "rate=400mbit bunch=0s");
         let frame = longest();
         assert!((66 + 3 * 1448..5000).contains(&frame), "{frame}");
         rig.set("wan0", "rate=100mbit");

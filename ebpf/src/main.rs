@@ -17,9 +17,9 @@ mod nap;
 mod ports;
 mod recent;
 mod route;
-mod waiting;
 mod super_packet;
 mod tc;
+mod waiting;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::xdp;

@@ -105,11 +105,7 @@ fn run_in_guest(args: &Args, task: &str) -> Result<()> {
     for (repeat, case, contender) in serde_json::from_str::<Vec<Trial>>(task)? {
         let case = &CASES[case];
         let setup = case.setup(conditions, repeat)?;
-        let run = || trial::run(case, &setup, contender, &interrupt);
-        let figures = match args.profile {
-            true => profile::around(&format!("{}-{contender}", case.name), run),
-            false => run(),
-        };
+        let figures = trial::run(case, &setup, contender, &interrupt, args.profile);
         let run = Run {
             conditions,
             case: case.name.into(),

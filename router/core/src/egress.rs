@@ -232,18 +232,17 @@ impl<F> Egress<F> {
     /// A time that is not after `now` means that the budget ran out.
     #[inline]
     pub fn advance(&mut self, now: Nanos, budget: usize, sink: &mut impl Sink<F>) -> Option<Nanos> {
-        // A caller that looks in early has had an urgent arrival, which should not wait out a bunch.
-        let mut early = self.lead();
         if self.is_serving_due(now) && !self.blocked {
-            self.catch_up(now, std::mem::take(&mut early), sink);
+            self.catch_up(now, self.lead(), sink);
         }
         let budget = self.line.release(&mut self.queue.slab, now, budget, sink);
         if self.blocked || self.overdue.is_some() || self.line_due() <= now {
             self.follow_device(now, budget, sink);
         }
         self.deadline = self.line_due();
+        let next_bunch = self.shaper.next_bunch();
         if self.queue.backlog.packets > 0 {
-            self.deadline = (self.deadline).min(self.shaper.free_at() + self.line.slack() - early);
+            self.deadline = self.deadline.min(next_bunch + self.line.slack());
         }
         self.shaper.bunch.has_super_packets &= self.held() > 0;
         if std::mem::take(&mut self.queue.has_seen_l4s) {

@@ -18,6 +18,7 @@ use super::cases::{Case, Subject};
 use super::contender::Contender;
 use super::{Message, vpn};
 use crate::harness::{self, PING_INTERVAL_S};
+use crate::profile;
 
 const TAP_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -52,6 +53,7 @@ pub fn run(
     setup: &Setup,
     contender: Contender,
     interrupt: &Interrupt,
+    is_profiled: bool,
 ) -> Result<Figures> {
     let network = Network::new(setup)?;
     let dumbbell = &network.dumbbell;
@@ -80,6 +82,15 @@ pub fn run(
             }
             Ok(Outcome::default())
         }));
+        if is_profiled {
+            jobs.push(Box::new(|clock| {
+                clock.sleep_until(setup.warmup);
+                profile::around(&format!("{}-{contender}", case.name), || {
+                    clock.sleep_until(setup.duration);
+                    Ok(Outcome::default())
+                })
+            }));
+        }
         for ((stream, loss), number) in streams.iter().zip(&mut losses).zip(1..) {
             jobs.push(Box::new(move |clock| {
                 let ends = [&dumbbell.sender, &dumbbell.receiver];

@@ -54,6 +54,11 @@ impl DropCurve {
 
     /// From the probability at each average. It must be smooth between neighbouring `corners`.
     pub(crate) fn new(corners: &[f64], probability: impl Fn(f64) -> f64) -> Self {
+        Self::through(&Self::outline(corners, probability))
+    }
+
+    /// The points of such a curve. Finding them is most of the work.
+    pub(crate) fn outline(corners: &[f64], probability: impl Fn(f64) -> f64) -> Vec<(f64, f64)> {
         let point = |average| (average, probability(average));
         let width = corners[corners.len() - 1] - corners[0];
         let shortest = (width / 8192.0).clamp(4.0 / ONE_PACKET, 1.0 / 256.0);
@@ -62,7 +67,7 @@ impl DropCurve {
             let stretch = [pair[0], pair[0].midpoint(pair[1]), pair[1]].map(point);
             subdivide(stretch, shortest, &point, &mut points);
         }
-        Self::through(&points)
+        points
     }
 
     /// Straight lines through points in rising order: 0 before the first and 1 from the last on.

@@ -124,6 +124,13 @@ impl Shaper {
         self.free_at() - at <= self.bunch.lead
     }
 
+    /// When the caller should look in again, if packets wait.
+    #[inline]
+    pub fn next_bunch(&mut self) -> Nanos {
+        let free_at = self.free_at();
+        self.bunch.next(free_at)
+    }
+
     #[inline]
     pub fn fit_bunch(&mut self, now: Nanos) {
         (self.bunch).fit(self.settings.bunch, self.packet_time, now);

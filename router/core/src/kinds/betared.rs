@@ -51,7 +51,7 @@ impl Shape {
     }
 
     /// I_z(α, β).
-    fn cumulative(self, z: f64) -> f64 {
+    pub fn cumulative(self, z: f64) -> f64 {
         let Self { alpha, beta } = self;
         if alpha.min(beta) < 2e4 {
             return beta_reg(alpha, beta, z);

@@ -3,11 +3,13 @@
 //! The curve keeps one shape and is stretched, so its centre, the virtual target, moves by ratios
 //! and a step is as large for a small target as for a big one.
 
+use std::sync::OnceLock;
+
 use super::betared::Shape;
 use super::design::{Interval, RedDesign, Variant};
 use super::keys::Keys;
 use super::state::AqmState;
-use crate::aqm::{DropCurve, Thresholds};
+use crate::aqm::DropCurve;
 use crate::settings::{SettingsError, Spacing};
 use crate::units::Nanos;
 
@@ -51,6 +53,8 @@ struct Fast {
     target: f64,
     buffer: f64,
     shape: Shape,
+    /// The curve at its widest, which is costly to find and is only narrowed at each step.
+    outline: OnceLock<Vec<(f64, f64)>>,
     /// The virtual target, in targets.
     stretch: f64,
     signals_per_second: f64,
@@ -66,6 +70,7 @@ pub(super) fn build(keys: &mut Keys) -> Result<RedDesign, SettingsError> {
         target,
         buffer: keys.link.buffer,
         shape,
+        outline: OnceLock::new(),
         stretch: START,
         signals_per_second: 0.0,
         since_signal: Nanos::MAX,
@@ -91,11 +96,11 @@ impl Fast {
 
 impl Variant for Fast {
     fn curve(&self) -> DropCurve {
-        let thresholds = Thresholds {
-            q_min: 0.0,
-            q_max: self.stretch * self.target / MEAN,
-        };
-        self.shape.curve(thresholds, 1.0)
+        let end = MOST * self.target / MEAN;
+        let probability = |average: f64| self.shape.cumulative((average / end).min(1.0));
+        let widest = (self.outline).get_or_init(|| DropCurve::outline(&[0.0, end], probability));
+        let narrow = |&(average, probability): &_| (average * self.stretch / MOST, probability);
+        DropCurve::through(&Vec::from_iter(widest.iter().map(narrow)))
     }
 
     fn adapt(&mut self, seen: &Interval) {

@@ -1,6 +1,7 @@
 //! A whole port in virtual time, through the public interface.
 
 mod accounting;
+mod bunch;
 mod burst;
 mod closed_loop;
 mod curves;
@@ -14,9 +15,9 @@ mod impairments;
 mod l4s;
 mod open_loop;
 mod rig;
-mod runs;
 mod senders;
 mod settings;
 mod shaper;
 mod sharing;
+mod super_packets;
 mod traces;

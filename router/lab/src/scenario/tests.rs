@@ -361,3 +361,28 @@ fn a_missing_congestion_control_is_refused_where_it_is_named() {
         "{refusal}"
     );
 }
+
+#[test]
+fn a_qdisc_is_refused_what_it_could_not_follow() {
+    let scenario = |aqm: &str, link: &str| {
+        load(&format!(
+            "duration = '1s'\ntraffic = [{{}}]\naqm = [{{ {aqm} }}]\nbottleneck = {{ rate = '1mbit'{link} }}"
+        ))
+    };
+    assert_eq!(
+        scenario("qdisc = 'cake nat'", "").unwrap().manifest.aqms,
+        ["cake"]
+    );
+    for (aqm, link, cause) in [
+        (
+            "qdisc = 'cake', target = '5ms'",
+            "",
+            "cannot follow `target`",
+        ),
+        ("qdisc = 'cake'", ", loss = '1%'", "cannot follow `loss`"),
+        ("qdisc = ' '", "", "expected tc's words"),
+    ] {
+        let refusal = scenario(aqm, link).expect_err(cause).to_string();
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+}

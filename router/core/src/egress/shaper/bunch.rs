@@ -16,9 +16,21 @@ pub(in crate::egress) struct Bunch {
     pub has_super_packets: bool,
     precise_until: Nanos,
     pub lead: Nanos,
+    /// When the link was to be free, as the caller was last told.
+    told: Nanos,
 }
 
 impl Bunch {
+    /// A caller that has looked in too early for any packet was woken by an urgent one. That should
+    /// leave as soon as it may, and not wait out the bunch.
+    #[inline]
+    pub fn next(&mut self, free_at: Nanos) -> Nanos {
+        match std::mem::replace(&mut self.told, free_at) == free_at {
+            true => free_at - self.lead,
+            false => free_at,
+        }
+    }
+
     pub fn note_l4s(&mut self, now: Nanos) {
         self.precise_until = now + L4S_SPELL;
     }

@@ -16,7 +16,7 @@ use weir_core::units::{Nanos, Rate};
 
 use crate::rig::{packets, port};
 
-const WINDOW: Nanos = Nanos::from_micros(100);
+const BUNCH: Nanos = Nanos::from_micros(100);
 
 /// One write of a sender.
 #[derive(Clone, Copy, Debug)]
@@ -187,12 +187,8 @@ fn carry(settings: &PortSettings, writes: &[Write], whole: bool) -> Option<(Devi
     let run_until = |egress: &mut Egress<Frame>, device: &mut Device, mut now, end| {
         while now < end {
             let deadline = egress.advance(now, usize::MAX, device);
-            let deadline = deadline.unwrap_or(Nanos::MAX);
-            let due = device.gatherer.due(now, deadline);
-            if due == now {
-                device.flush(now);
-            }
-            now = if due == now { deadline } else { due };
+            device.flush(now);
+            now = deadline.unwrap_or(Nanos::MAX);
         }
     };
     let mut now = Nanos::ZERO;
@@ -249,6 +245,9 @@ proptest! {
             let mut tried = 0;
             for scheduler in Scheduler::iter() {
                 let mut settings = link(kind, scheduler, mbit, delay);
+                // What super-packets are given anyway. So is L4S, which single packets are not.
+                settings.bunch = Some(BUNCH);
+                settings.aqm.l4s = settings.aqm.ecn.map(|_| false).filter(|_| scheduler == Scheduler::Fq);
                 if impaired {
                     settings.burst = "5kB".parse().ok();
                     settings.loss = "5%".parse().ok();
@@ -266,13 +265,9 @@ proptest! {
                 tried += 1;
                 prop_assert_eq!(counters, expected, "{} {}", kind, scheduler);
                 prop_assert_eq!(whole.events, apart.events, "{} {}", kind, scheduler);
-                prop_assert_eq!(whole.wire.len(), apart.wire.len());
-                for ((sent, frame), (due, segment)) in whole.wire.iter().zip(&apart.wire) {
-                    prop_assert!(frame == segment, "{kind} {scheduler}");
-                    prop_assert!((*due..=*due + WINDOW).contains(sent), "{sent} for {due}");
-                }
-                // A megabit a second is 12.5 bytes in 100 µs.
-                prop_assert!(u64::from(whole.largest) <= mbit * 25 / 2);
+                prop_assert!(whole.wire == apart.wire, "{kind} {scheduler}");
+                // A megabit a second is 12.5 bytes in 100 µs, and one more packet may start then.
+                prop_assert!(u64::from(whole.largest) <= mbit * 25 / 2 + 1000);
             }
             prop_assert!(tried > 0, "{kind} refuses these settings");
         }
@@ -299,13 +294,12 @@ const FULL: Write = Write {
 
 #[test]
 fn as_much_leaves_at_once_as_the_link_sends_in_100_microseconds() {
-    // Two flows take turns. At 800 Mbit/s the window holds ten packets. The very first takes no
-    // turn, so its flow has six of them.
+    // Two flows take turns. At 800 Mbit/s a bunch is ten packets, and the first is all of one flow.
     let writes = [FULL, Write { flow: 2, ..FULL }];
     for (scheduler, mbit, largest) in [
         (Scheduler::Fifo, 150, 0),
         (Scheduler::Fifo, 800, 10_000),
-        (Scheduler::Fq, 800, 6000),
+        (Scheduler::Fq, 800, 10_000),
         (Scheduler::Fifo, 10_000, 20_000),
     ] {
         let settings = link(Kind::DropTail, scheduler, mbit, 0);
@@ -318,8 +312,9 @@ fn as_much_leaves_at_once_as_the_link_sends_in_100_microseconds() {
 fn the_default_queue_gives_a_flow_as_long_a_turn_as_one_packet_may_be() {
     let settings = link(Kind::DBetaRedFast, Scheduler::Fq, 800, 0);
     let (device, _) = carry(&settings, &[FULL, Write { flow: 2, ..FULL }], true).unwrap();
-    // The window holds ten packets, and the very first shifts the turns against it by one.
-    assert!(device.largest >= 9000, "{}", device.largest);
+    // Forty packets leave in four bunches, and no flow shares one with the other.
+    let flows_times = |wire: &[(Nanos, Vec<u8>)]| wire.chunk_by(|a, b| a.0 == b.0).count();
+    assert_eq!(device.wire.chunks(20).map(flows_times).sum::<usize>(), 4);
 }
 
 #[test]

@@ -1,0 +1,28 @@
+//! The kernel's qdiscs as contenders.
+
+use super::{Experiment, assert_within};
+use crate::support;
+
+#[test]
+fn a_qdisc_gets_the_scenarios_rate_and_path() {
+    let Some(_turn) = support::root_alone() else {
+        return;
+    };
+    let runs = Experiment::new(
+        "duration = '4s'
+         warmup = '2s'
+         packet_size = 1000
+         bottleneck = { rate = '8mbit', overhead = 0 }
+         aqm = [{ qdisc = 'pfifo limit 50' }]
+         change = [{ at = '1s', set.rate = '4mbit' }]
+         traffic = [{ kind = 'udp', rate = '8mbit', rtt = '20ms' }]",
+    )
+    .run();
+    let run = &runs[0];
+    assert_eq!([&run["aqm"], &run["kind"]], ["pfifo"; 2]);
+    assert_within(run, "throughput_mbit", 3.3..=4.1);
+    assert_within(run, "drop_rate", 0.4..=0.6);
+    assert_within(run, "mean_queue_packets", 40.0..=50.0);
+    // Fifty packets of 2 ms, and half the round trip.
+    assert_within(run, "delay_p50_ms", 105.0..=125.0);
+}
