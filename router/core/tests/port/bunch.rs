@@ -66,7 +66,7 @@ fn a_ping_beside_a_backlog_waits_for_a_packet_and_not_for_a_bunch() {
 #[test]
 fn l4s_packets_leave_one_by_one_after_the_first_bunches() {
     let mut settings = line(Kind::DBetaRedFast);
-    settings.aqm.ecn = Some(true);
+    (settings.aqm.ecn, settings.aqm.l4s) = (Some(true), Some(true));
     let mut rig = Rig::new(&settings);
     rig.burst(50, &Frame::coded(1, ECT_1));
     send_all(&mut rig);

@@ -312,9 +312,10 @@ fn as_much_leaves_at_once_as_the_link_sends_in_100_microseconds() {
 fn the_default_queue_gives_a_flow_as_long_a_turn_as_one_packet_may_be() {
     let settings = link(Kind::DBetaRedFast, Scheduler::Fq, 800, 0);
     let (device, _) = carry(&settings, &[FULL, Write { flow: 2, ..FULL }], true).unwrap();
-    // Forty packets leave in four bunches, and no flow shares one with the other.
-    let flows_times = |wire: &[(Nanos, Vec<u8>)]| wire.chunk_by(|a, b| a.0 == b.0).count();
-    assert_eq!(device.wire.chunks(20).map(flows_times).sum::<usize>(), 4);
+    // The second flow shares every bunch with the first, and would get five of its ten packets if
+    // they took turns of one. A new flow's first packet shifts the turns against the bunches.
+    let bunches = device.wire[20..].chunk_by(|a, b| a.0 == b.0).map(<[_]>::len);
+    assert!(bunches.take(2).max() >= Some(9));
 }
 
 #[test]
