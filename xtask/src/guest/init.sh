@@ -35,6 +35,8 @@ export PATH=/usr/sbin:/usr/bin:/sbin:/bin
 # The kernel loads qdiscs and congestion controls from here as they are asked for.
 mkdir -p "/lib/modules/$(uname -r)"
 mount --bind "$modules" "/lib/modules/$(uname -r)"
+# No udev is here to make its device.
+modprobe tun
 
 # shellcheck disable=SC2086 # pairs of a name and an address
 nameif $nics

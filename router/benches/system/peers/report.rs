@@ -111,6 +111,9 @@ impl Measure {
         let head = once(String::new())
             .chain(names)
             .chain(["weir ÷ CAKE".into()]);
+        if CASES.iter().all(|case| row(case).is_none()) {
+            return String::new();
+        }
         let rows = once(head.collect()).chain(CASES.iter().filter_map(row));
         format!("\n#### {name} ({unit})\n\n{}", markdown(rows))
     }
