@@ -84,7 +84,8 @@ pub fn command_in(remedy: &str) -> &str {
 fn a_healthy_machine_passes_and_is_left_as_it_was() {
     let Some(_turn) = support::root() else { return };
     let router = &healthy().router;
-    let state = "ip -d link; ethtool -k lan0; nft list ruleset; cat /proc/net/ip*_tables_names || :";
+    let state =
+        "ip -d link; ethtool -k lan0; nft list ruleset; cat /proc/net/ip*_tables_names || :";
     let before = shell(router, state);
     let report = Report::of(router, "");
     report.expect_health();

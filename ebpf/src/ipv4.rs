@@ -84,8 +84,10 @@ fn is_martian(address: u32) -> bool {
 
 #[inline(always)]
 pub fn forward(context: &XdpContext, port: &Port, frame_length: u32) -> Result<u32, Exception> {
-    let sum = frame::at::<[u16; 10]>(context, NETWORK).ok_or(Exception::BadHeader)?;
-    let sum = sum.iter().map(|word| u32::from(*word)).sum();
+    let words = frame::at::<[u16; 10]>(context, NETWORK).ok_or(Exception::BadHeader)?;
+    // Written out, since a loop would stay one.
+    let pair = |at: usize| u32::from(words[at]) + u32::from(words[at + 1]);
+    let sum = pair(0) + pair(2) + pair(4) + pair(6) + pair(8);
     let header = frame::at::<Header>(context, NETWORK).ok_or(Exception::BadHeader)?;
     // The lookup does not tell the router's own addresses from those with no route.
     let destination = header.destination;

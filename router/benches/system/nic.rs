@@ -63,7 +63,7 @@ pub struct Args {
     /// A line for weir's `[dataplane]`, such as "poll = 'busy'"
     #[arg(long, value_name = "LINE")]
     dataplane: Vec<String>,
-    /// Also sample the guest with perf, into target/bench/nic; this needs perf
+    /// Also sample the guest with perf, into target/bench/profiles; this needs perf
     #[arg(long)]
     profile: bool,
     /// Be the bare forwarder. The benchmark starts itself so in the guest

@@ -58,14 +58,16 @@ impl Toolchain {
             }
         };
         let remaps = self.local_folders(sh)?.into_iter();
-        let remaps: Vec<_> = remaps
+        // From Linux 5.1, BPF has 32-bit instructions, which spare the program many shifts.
+        let flags: Vec<_> = remaps
             .map(|(folder, name)| format!("--remap-path-prefix={}={name}", folder.display()))
+            .chain(["-Ctarget-cpu=v3".into()])
             .collect();
         Ok(cargo
             .args(["--manifest-path", "ebpf/Cargo.toml"])
             .args(["--release", "--target", TARGET])
             .env("CARGO_TARGET_DIR", target_folder())
-            .env("CARGO_ENCODED_RUSTFLAGS", remaps.join("\x1f")))
+            .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")))
     }
 
     /// The folders whose paths would end up in the object, and what to call each there.

@@ -24,7 +24,9 @@ const USUAL: [Contender; 5] = [
 /// How often the guest's instructions are counted.
 const STEP: Duration = Duration::from_millis(100);
 /// In wall time, for a guest that has gone idle.
-const LONGEST_READING: Duration = Duration::from_secs(20);
+const LONGEST_READING: Duration = Duration::from_secs(60);
+/// Lets the queue fill, and weir notice the flood, which it looks for twice a second.
+const WARM_UP_MILLIONS: u64 = 700;
 /// A queue stands when the rate is this share of what the contender forwards without one. So each
 /// drops much the same share, and none gains by doing more of the cheaper job.
 const STANDING_RATE: f64 = 0.8;
@@ -96,8 +98,7 @@ fn measure(
     };
     let readings = entrant.shaping(guest, rate, |guest| {
         let mut load = Load::new(guest, frames)?;
-        // The first lets the queue fill, and the guest's scheduler settle.
-        flood(guest, &mut load, args.instructions)?;
+        flood(guest, &mut load, WARM_UP_MILLIONS)?;
         let mut readings = Vec::new();
         for _ in 0..args.rounds {
             let (instructions, reading) = flood(guest, &mut load, args.instructions)?;

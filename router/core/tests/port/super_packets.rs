@@ -314,7 +314,9 @@ fn the_default_queue_gives_a_flow_as_long_a_turn_as_one_packet_may_be() {
     let (device, _) = carry(&settings, &[FULL, Write { flow: 2, ..FULL }], true).unwrap();
     // The second flow shares every bunch with the first, and would get five of its ten packets if
     // they took turns of one. A new flow's first packet shifts the turns against the bunches.
-    let bunches = device.wire[20..].chunk_by(|a, b| a.0 == b.0).map(<[_]>::len);
+    let bunches = device.wire[20..]
+        .chunk_by(|a, b| a.0 == b.0)
+        .map(<[_]>::len);
     assert!(bunches.take(2).max() >= Some(9));
 }
 
