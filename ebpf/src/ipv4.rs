@@ -129,37 +129,36 @@ fn transit(
         return Err(Exception::Expired);
     }
 
-    let place = Place::of(port, header.question(context));
-    let mut fragment_to = None;
-    let hop = match place.as_ref().and_then(|place| place.recall(length)) {
+    let place = Place::of(port, header.question(context))?;
+    // The MTU to fragment to, or 0.
+    let mut fragment_to = 0;
+    let hop = match place.recall(length) {
         Some(hop) => hop,
         None if is_local(header.source) => return Err(Exception::LocalSource),
         None => {
             let mut lookup = header.lookup(context, port, length);
             let hop = match lookup.run(context) {
                 Err(Exception::TooBig) if header.fragment & DONT_FRAGMENT == 0 && excess == 0 => {
-                    fragment_to = Some(lookup.length);
+                    fragment_to = lookup.length;
                     header.lookup(context, port, 0).run(context)?
                 }
                 other => other?,
             };
-            if let Some(place) = place {
-                place.remember(hop);
-            }
+            place.remember(hop);
             hop
         }
     };
     let routed = Routed {
         port: hop.port as u8,
         ipv6: false,
-        fragment: fragment_to.is_some(),
+        fragment: fragment_to != 0,
     };
     let action = route::hand_over(context, port, hop, routed)?;
     header.ttl -= 1;
     header.checksum = match fragment_to {
-        Some(mtu) => mtu.to_be(),
+        mtu @ 1.. => mtu.to_be(),
         // RFC 1624, equation 3, for a word that fell by 0x0100.
-        None => !fold(u32::from(!header.checksum) + u32::from(!0x0100_u16.to_be())),
+        0 => !fold(u32::from(!header.checksum) + u32::from(!0x0100_u16.to_be())),
     };
     Ok(action)
 }

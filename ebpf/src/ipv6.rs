@@ -80,8 +80,8 @@ fn transit(
         class,
         addresses: [join(a, b), join(c, d), join(w, x), join(y, z)],
     };
-    let place = Place::of(port, question);
-    let hop = match place.as_ref().and_then(|place| place.recall(length)) {
+    let place = Place::of(port, question)?;
+    let hop = match place.recall(length) {
         Some(hop) => hop,
         None => {
             let mut lookup = Lookup {
@@ -97,9 +97,7 @@ fn transit(
                 macs: Lookup::NO_MACS,
             };
             let hop = lookup.run(context)?;
-            if let Some(place) = place {
-                place.remember(hop);
-            }
+            place.remember(hop);
             hop
         }
     };

@@ -9,7 +9,7 @@ use aya_ebpf::macros::{map, socket_filter};
 use aya_ebpf::maps::{Array, PerCpuArray};
 use aya_ebpf::programs::SkBuffContext;
 
-use crate::abi::Port;
+use crate::abi::{Exception, Port};
 
 const SLOT_BITS: u32 = 10;
 /// The kernel announces some changes just before it makes them, so the pause outlasts this tick.
@@ -69,17 +69,17 @@ pub struct Place<const WORDS: usize> {
     head: u64,
     selectors: u64,
     addresses: [u64; WORDS],
+    /// While a change is under way. An `Option` of all this would leave registers unset, which the
+    /// compiler may then store, and the verifier refuses that.
+    is_paused: bool,
 }
 
 impl<const WORDS: usize> Place<WORDS> {
-    /// None while a change is under way.
     #[inline(always)]
-    pub fn of(ingress: &Port, question: Question<WORDS>) -> Option<Self> {
+    pub fn of(ingress: &Port, question: Question<WORDS>) -> Result<Self, Exception> {
         // SAFETY: the helper takes no argument.
         let tick = unsafe { bpf_jiffies64() };
-        if tick < *PAUSED_UNTIL.get(0)? {
-            return None;
-        }
+        let is_paused = tick < *PAUSED_UNTIL.get(0).ok_or(Exception::Unusual)?;
         let [source, destination] = question.ports.map(u64::from);
         let selectors = u64::from(question.class) << 32 | source << 16 | destination;
         let kind = u64::from(ingress.index) << 16 | (WORDS as u64) << 8;
@@ -87,13 +87,15 @@ impl<const WORDS: usize> Place<WORDS> {
         // Fibonacci hashing: the top bits of the product depend on all the others.
         let mix = |hash: u64, word: &u64| (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let hash = question.addresses.iter().fold(mix(kind, &selectors), mix);
-        let entry = RECENT.get_ptr_mut((hash >> (u64::BITS - SLOT_BITS)) as u32)?;
-        Some(Self {
+        let entry = RECENT.get_ptr_mut((hash >> (u64::BITS - SLOT_BITS)) as u32);
+        let entry = entry.ok_or(Exception::Unusual)?;
+        Ok(Self {
             // SAFETY: the entry is this CPU's own, and XDP is not preempted by itself.
             entry: unsafe { &mut *entry },
             head: tick << 24 | kind,
             selectors,
             addresses: question.addresses,
+            is_paused,
         })
     }
 
@@ -105,11 +107,14 @@ impl<const WORDS: usize> Place<WORDS> {
         for word in 0..WORDS {
             differences |= entry.addresses[word] ^ self.addresses[word];
         }
-        (differences == 0 && length <= entry.hop.fits).then_some(entry.hop)
+        (differences == 0 && !self.is_paused && length <= entry.hop.fits).then_some(entry.hop)
     }
 
     #[inline(always)]
     pub fn remember(self, hop: NextHop) {
+        if self.is_paused {
+            return;
+        }
         (self.entry.head, self.entry.selectors) = (self.head, self.selectors);
         for word in 0..WORDS {
             self.entry.addresses[word] = self.addresses[word];
