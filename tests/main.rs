@@ -17,6 +17,7 @@ mod lifecycle;
 mod link;
 mod metrics;
 mod model;
+mod naps;
 mod offload;
 mod release;
 mod report;

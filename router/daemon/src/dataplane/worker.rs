@@ -120,7 +120,7 @@ impl Worker {
                 );
                 if let Some(pause) = self.pacer.pause(now, received + crossing > 0, deadline) {
                     let pause = pause.min(LONGEST_SLEEP);
-                    stale_at = stale_at + pause;
+                    stale_at += pause;
                     rest = self.sleep(waits, now, pause, must_listen);
                 }
             }
