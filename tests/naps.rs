@@ -20,10 +20,8 @@ fn a_stream_waits_for_the_worker_and_is_counted_so_but_a_ping_does_not() {
 
     // Packets that come evenly wait half of a nap.
     let before = rig.port("wan0").queue_delay;
-    let sent = rig.port("wan0").sent_packets;
-    support::wait_until("it has gone on", || {
-        rig.port("wan0").sent_packets > sent + 1000
-    });
+    // Each question would wake the worker.
+    std::thread::sleep(std::time::Duration::from_secs(2));
     let after = rig.port("wan0").queue_delay;
     let wait = (after.sum_ms - before.sum_ms) / (after.total.count - before.total.count) as f64;
     assert!((2.5..=7.5).contains(&wait), "{wait} ms");

@@ -55,7 +55,7 @@ fn a_tagged_frame_keeps_its_mark() {
     );
     let rig = Rig::on(net, &shaped("wan0"));
     wait_for_queues(&rig.weir, "wan0", &rig.router, FAR[0]);
-    let ping = Ping::run(&rig.router, FAR[0], "-c 5 -A -W 20 -m 7");
+    let ping = Ping::run(&rig.router, FAR[0], "-c 5 -i 0.1 -W 20 -m 7");
     assert_eq!(ping.replies.len(), 5, "{}", ping.output);
     let class = rig.router.run("tc -s class show dev wan0 classid 1:7");
     assert_eq!(number_after("bytes", &class.unwrap()), 5);

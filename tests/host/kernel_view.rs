@@ -21,7 +21,11 @@ fn ready(net: Dumbbell) -> Rig {
 #[track_caller]
 fn ten_pings(rig: &Rig, options: &str) {
     for address in rig.receiver.addresses() {
-        let ping = Ping::run(&rig.sender, address, &format!("-c 5 -A -W 20 {options}"));
+        let ping = Ping::run(
+            &rig.sender,
+            address,
+            &format!("-c 5 -i 0.1 -W 20 {options}"),
+        );
         assert_eq!(ping.replies.len(), 5, "{}", ping.output);
     }
 }

@@ -112,6 +112,8 @@ struct Device {
     wire: Vec<(Nanos, Vec<u8>)>,
     /// The most IP bytes in a packet of several segments.
     largest: u32,
+    /// For each segment that was sent, its flow's port.
+    flows_in_order: Vec<u8>,
 }
 
 impl Sink<Frame> for Device {
@@ -137,7 +139,8 @@ impl Sink<Frame> for Device {
     fn send(&mut self, frame: Frame) {
         match frame {
             Frame::Own(_) => self.gatherer.push(frame),
-            Frame::Segment(_, run, place) => {
+            Frame::Segment(ref whole, run, place) => {
+                self.flows_in_order.push(whole[run.tcp_header().start + 1]);
                 (self.gatherer).push_segment(frame, place, run.size(place.index));
             }
         }
@@ -183,6 +186,7 @@ fn carry(settings: &PortSettings, writes: &[Write], whole: bool) -> Option<(Devi
         events: Vec::new(),
         wire: Vec::new(),
         largest: 0,
+        flows_in_order: Vec::new(),
     };
     let run_until = |egress: &mut Egress<Frame>, device: &mut Device, mut now, end| {
         while now < end {
@@ -311,13 +315,16 @@ fn as_much_leaves_at_once_as_the_link_sends_in_100_microseconds() {
 #[test]
 fn the_default_queue_gives_a_flow_as_long_a_turn_as_one_packet_may_be() {
     let settings = link(Kind::DBetaRedFast, Scheduler::Fq, 800, 0);
-    let (device, _) = carry(&settings, &[FULL, Write { flow: 2, ..FULL }], true).unwrap();
-    // The second flow shares every bunch with the first, and would get five of its ten packets if
-    // they took turns of one. A new flow's first packet shifts the turns against the bunches.
-    let bunches = device.wire[20..]
-        .chunk_by(|a, b| a.0 == b.0)
-        .map(<[_]>::len);
-    assert!(bunches.take(2).max() >= Some(9));
+    let long = |flow| Write {
+        flow,
+        bytes: 50 * 948,
+        ..FULL
+    };
+    let (device, _) = carry(&settings, &[long(0), long(2)], true).unwrap();
+    // Both flows have packets waiting through the eight bunches after the first. Turns of one packet
+    // would change flows 79 times in those, and turns of ten about eight times.
+    let flows = device.flows_in_order[10..90].chunk_by(|one, next| one == next);
+    assert!(flows.count() <= 12, "{:?}", device.flows_in_order);
 }
 
 #[test]

@@ -7,7 +7,9 @@ use weir_core::units::Nanos;
 
 use crate::sys::waiting::Arrivals;
 
-/// Naps that wait for no departure are tried while their score is above zero.
+/// Naps that wait for no departure begin once frames have cut so many short sleeps in a row.
+const STREAK: u32 = 16;
+/// They go on while their score is above zero.
 const FIRST_SCORE: u32 = 3;
 const BEST_SCORE: u32 = 16;
 /// Once they have failed, they are not tried for as long as so many would take.
@@ -55,6 +57,7 @@ pub struct Nap {
 pub struct Napper {
     /// The last two times at which frames came.
     arrivals: [Nanos; 2],
+    streak: u32,
     score: u32,
     respite_until: Nanos,
 }
@@ -77,13 +80,17 @@ impl Napper {
             return nap(pause, false);
         }
         let [before, last] = self.arrivals;
-        if self.score == 0 && now >= self.respite_until && now - before < most {
+        self.streak = match now - before < most {
+            true => self.streak.saturating_add(1),
+            false => 0,
+        };
+        if self.score == 0 && now >= self.respite_until && self.streak >= STREAK {
             self.score = FIRST_SCORE;
         }
         nap(most, true).filter(|_| self.score > 0 && now - last < most)
     }
 
-    /// Judges a nap that began at `start`, by what came during it.
+    /// Judges a nap that began at `start` and ran its length, by what came during it.
     ///
     /// It has saved a wake-up only if frames came at several times. And if they all came early, they
     /// were probably answers to what was last sent, whose senders now wait for the worker.
@@ -136,7 +143,7 @@ mod tests {
         let every = |micros| second(|last, _| last + Nanos::from_micros(micros));
         assert_eq!(every(5000), (201, 201));
         let (wakes, frames) = every(100);
-        assert!(wakes < 1010 && frames > 10_000, "{wakes} for {frames}");
+        assert!(wakes < 1020 && frames > 10_000, "{wakes} for {frames}");
     }
 
     #[test]

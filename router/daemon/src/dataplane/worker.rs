@@ -96,7 +96,9 @@ impl Worker {
                 let mut must_listen = false;
                 if let Rest::Napped(nap, start) = std::mem::replace(&mut rest, Rest::Awake) {
                     let came = self.end_nap(start..now);
-                    self.napper.judge(nap, start, came);
+                    if now >= start + nap.length {
+                        self.napper.judge(nap, start, came);
+                    }
                     self.switch.pool.woken = now.min(start + nap.length);
                     dates = came.unwrap_or(dates);
                     must_listen = received == 0 && came.is_some();
