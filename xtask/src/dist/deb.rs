@@ -110,7 +110,9 @@ fn libraries(sh: &Shell, binary: &Path) -> Result<String> {
     let source = tempfile::tempdir()?;
     let _in_source = sh.push_dir(source.path());
     sh.write_file("debian/control", "")?;
-    let found = cmd!(sh, "dpkg-shlibdeps --warnings=0 -O {binary}").read()?;
+    sh.create_dir("debian/weir/DEBIAN")?;
+    sh.copy_file(binary, "debian/weir")?;
+    let found = cmd!(sh, "dpkg-shlibdeps --warnings=0 -O debian/weir/weir").read()?;
     let libraries = found.strip_prefix("shlibs:Depends=");
     Ok(libraries.context("no libraries were found")?.to_owned())
 }
