@@ -12,17 +12,20 @@ fn a_qdisc_gets_the_scenarios_rate_and_path() {
         "duration = '4s'
          warmup = '2s'
          packet_size = 1000
-         bottleneck = { rate = '8mbit', overhead = 0 }
+         bottleneck.rate = '8mbit'
+         sweep.'bottleneck.overhead' = [0, 14]
          aqm = [{ qdisc = 'pfifo limit 50' }]
          change = [{ at = '1s', set.rate = '4mbit' }]
          traffic = [{ kind = 'udp', rate = '8mbit', rtt = '20ms' }]",
     )
     .run();
-    let run = &runs[0];
-    assert_eq!([&run["aqm"], &run["kind"]], ["pfifo"; 2]);
-    assert_within(run, "throughput_mbit", 3.3..=4.1);
-    assert_within(run, "drop_rate", 0.4..=0.6);
-    assert_within(run, "mean_queue_packets", 40.0..=50.0);
-    // Fifty packets of 2 ms, and half the round trip.
-    assert_within(run, "delay_p50_ms", 105.0..=125.0);
+    assert_eq!(runs.len(), 2);
+    for run in &runs {
+        assert_eq!([&run["aqm"], &run["kind"]], ["pfifo"; 2]);
+        assert_within(run, "throughput_mbit", 3.3..=4.1);
+        assert_within(run, "drop_rate", 0.4..=0.6);
+        assert_within(run, "mean_queue_packets", 40.0..=50.0);
+        // Fifty packets of 2 ms, and half the round trip.
+        assert_within(run, "delay_p50_ms", 105.0..=125.0);
+    }
 }

@@ -56,8 +56,12 @@ impl Qdisc {
                 rate.0
             )
         } else {
-            let more = i64::from(overhead) - ETHERNET;
-            let htb = format!("root handle 1: stab overhead {more} htb default 1");
+            // tc refuses a size table that changes nothing.
+            let table = match i64::from(overhead) - ETHERNET {
+                0 => String::new(),
+                more => format!("stab overhead {more}"),
+            };
+            let htb = format!("root handle 1: {table} htb default 1");
             router.run(&format!("tc qdisc add dev {port} {htb}"))?;
             self.set_rate(router, port, rate)?;
             format!("parent 1:1 handle {HANDLE} {kind}")
