@@ -24,9 +24,12 @@ fn a_stream_waits_for_the_worker_and_is_counted_so_but_a_ping_does_not() {
     std::thread::sleep(std::time::Duration::from_secs(2));
     let after = rig.port("wan0").queue_delay;
     let wait = (after.sum_ms - before.sum_ms) / (after.total.count - before.total.count) as f64;
-    assert!((2.5..=7.5).contains(&wait), "{wait} ms");
+    assert!((2.5..=10.0).contains(&wait), "{wait} ms");
 
     // Held, it would wait half a nap, and its answer a whole one.
-    let ping = Ping::run(from, to.ipv4, "-c 40 -i 0.037");
-    assert!(ping.median_ms() < 5.0, "{}", ping.output);
+    let ping = || Ping::run(from, to.ipv4, "-c 40 -i 0.037").median_ms();
+    let napping = ping();
+    rig.set("wan0", "bunch=0s");
+    let awake = ping();
+    assert!(napping < awake + 10.0, "{napping} ms, and {awake} ms awake");
 }

@@ -6,7 +6,7 @@ use super::defaults::assert_modes;
 use super::line::Line;
 use super::traffic::wait_for_forwarding;
 use crate::faults::stalls::{Way, goes_past, nothing_stale_follows, stop};
-use crate::support;
+use crate::support::{self, Ping};
 
 #[test]
 #[ignore = "needs the guest: cargo xtask test --vm"]
@@ -22,9 +22,9 @@ fn a_zero_copy_ring_does_not_run_dry_under_a_stopped_router() {
         stop(&mut weir);
         // More than a receive ring has buffers.
         (0..5000).for_each(|_| flood.send("flood"));
-        std::thread::sleep(std::time::Duration::from_millis(500));
-        ways[0].send("past");
-        assert_eq!(ways[0].next(), "past");
+        // The first tries may find the sender's own queue still full of the flood.
+        let ping = || Ping::run(&line.sender, line.ipv4()[1], "-c 1 -W 1");
+        support::wait_until("a ping goes past", || !ping().replies.is_empty());
 
         weir.signal(Signal::SIGCONT).unwrap();
         wait_for_forwarding(&line, &weir);
