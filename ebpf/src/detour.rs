@@ -81,7 +81,7 @@ fn give_back(context: &TcContext) -> i32 {
 
 /// On both ends: drops what the machine itself sends there, which would come out of the port.
 ///
-/// Where super-packets are carried super_packet, a worker sends on the outer end, and that goes back too.
+/// Where super-packets are carried whole, a worker sends on the outer end, and that goes back too.
 #[classifier]
 fn silence(context: TcContext) -> i32 {
     // SAFETY: the context is the kernel's own.
