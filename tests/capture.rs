@@ -18,7 +18,7 @@ use crate::host::{directions, gateway};
 use crate::support::{self, Iperf3, Rig, ports};
 
 /// Starts to capture `wan0`, and waits until the router records.
-fn start(rig: &Rig, options: &[&str]) -> (Process, PathBuf) {
+pub fn start(rig: &Rig, options: &[&str]) -> (Process, PathBuf) {
     let file = rig.router.folder().join("wan0.pcapng");
     let mut command = rig.weir.command("capture");
     command.args(["--port", "wan0", "--out"]).arg(&file);
@@ -28,7 +28,7 @@ fn start(rig: &Rig, options: &[&str]) -> (Process, PathBuf) {
     (capture, file)
 }
 
-fn tshark(file: &Path, filter: &str, fields: &[&str]) -> String {
+pub fn tshark(file: &Path, filter: &str, fields: &[&str]) -> String {
     let mut command = Command::new("tshark");
     command
         .args(["-n", "-T", "fields", "-Y", filter, "-r"])

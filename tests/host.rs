@@ -11,6 +11,7 @@ pub mod failing_open;
 mod inside_hosts;
 pub mod interfaces;
 pub mod kernel_view;
+mod labels;
 mod live;
 mod looped;
 mod names;

@@ -67,10 +67,9 @@ fn give_back(context: &TcContext) -> i32 {
     let Some(detour) = find(context, Hook::Returning) else {
         return DROP;
     };
-    if !tags::lift(context) {
+    if !tags::lift(context) || !labels::detach(context, detour.lane) {
         return DROP;
     }
-    labels::restore(context, detour.lane);
     let flags = if detour.arrives != 0 {
         BPF_F_INGRESS
     } else {
@@ -132,8 +131,8 @@ fn take(context: &TcContext, hook: Hook) -> i32 {
         exception::count(detour.lane, exception);
         return NEXT;
     }
-    labels::remember(context, detour.lane);
-    if detour.has_ethernet == 0 && !add_ethernet_header(context) {
+    let is_framed = detour.has_ethernet != 0 || add_ethernet_header(context);
+    if !is_framed || !labels::attach(context, detour.lane) {
         return DROP;
     }
     match detour.whole {

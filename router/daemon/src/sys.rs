@@ -9,6 +9,7 @@ pub mod cpu;
 pub(crate) mod credentials;
 pub(crate) mod descriptors;
 mod gate;
+pub(crate) mod labels;
 mod lifeline;
 #[doc(hidden)]
 pub mod netns;

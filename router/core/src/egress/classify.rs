@@ -107,7 +107,8 @@ impl Classifier {
         {
             return Record { bytes, ..shared };
         }
-        let record = self.read(sink.peek(frame), bytes, now);
+        let mut record = self.read(sink.peek(frame), bytes, now);
+        record.flow ^= sink.inner_flow(frame);
         if self.in_super_packet {
             self.shared = Some(record);
         }

@@ -36,6 +36,13 @@ pub trait Sink<F> {
         Hosts::AsWritten
     }
 
+    /// A hash of the flow inside an encrypted frame, where the owner knows that, or else 0.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn inner_flow(&mut self, _frame: &mut F) -> u32 {
+        0
+    }
+
     /// The frame is due.
     fn send(&mut self, frame: F);
 

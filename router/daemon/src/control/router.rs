@@ -85,12 +85,12 @@ impl Router {
         }
         let mut router = Self {
             report: Report::new(ports.len(), cpus.len()),
+            tracer: Tracer::new(links.program.labels.clone()),
             config,
             links,
             ports,
             cpus,
             pool,
-            tracer: Tracer::default(),
             rebuilds: 0,
             clock,
             dataplane: Dataplane::default(),

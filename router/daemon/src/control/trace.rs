@@ -10,6 +10,7 @@ use crate::config::Config;
 use crate::dataplane::tap::{Fate, TraceQueue, Traced};
 use crate::protocol::current::{CapturedFrame, Flows, PortStats, TraceRecord};
 use crate::socket::feed::{self, Feed, Feeder};
+use crate::sys::labels::Labels;
 
 /// How often the workers' records are collected while anyone reads.
 pub const PERIOD: Nanos = Nanos::from_millis(10);
@@ -41,9 +42,17 @@ pub struct Tracer {
     next_count: Nanos,
     /// For all readers together, since the start.
     pub lost: u64,
+    labels: Option<Arc<Labels>>,
 }
 
 impl Tracer {
+    pub fn new(labels: Arc<Labels>) -> Self {
+        Self {
+            labels: Some(labels),
+            ..Self::default()
+        }
+    }
+
     /// Adds a reader. The workers must then be given the queue, which may be a new one.
     pub fn subscribe(&mut self, snap_length: usize) -> Feed {
         let (feeder, feed) = feed::pair();
@@ -111,10 +120,11 @@ impl Tracer {
         self.readers.retain(|reader| reader.feeder.has_reader());
         self.ending.retain(Feeder::has_reader);
         let (share, began) = (self.share(), Instant::now());
+        let labels = self.labels.as_deref();
         for queue in self.replaced.take().iter().chain(&self.queue) {
             let missed = queue.drain(|traced| {
                 for reader in &self.readers {
-                    let record = || record(traced, reader.snap_length, config);
+                    let record = || record(traced, reader.snap_length, config, labels);
                     self.lost += reader.feeder.offer(1 + traced.repeats, share, record);
                 }
                 self.census.iter_mut().for_each(|it| it.count(traced));
@@ -134,11 +144,13 @@ impl Tracer {
     }
 }
 
-fn record(traced: &Traced, snap_length: usize, config: &Config) -> TraceRecord {
+fn record(traced: &Traced, snap_length: usize, config: &Config, labels: Option<&Labels>) -> TraceRecord {
     let Traced { fate, bytes, .. } = traced;
-    let frame = || CapturedFrame {
-        length: traced.length,
-        bytes: bytes[..bytes.len().min(snap_length)].into(),
+    let frame = || {
+        let mut bytes = bytes[..bytes.len().min(snap_length)].to_vec();
+        labels.inspect(|labels| labels.uncover(&mut bytes));
+        let length = traced.length;
+        CapturedFrame { length, bytes }
     };
     TraceRecord {
         time_ns: fate.time.0,

@@ -13,6 +13,7 @@ use super::spill::{Spill, Spilled};
 use super::super_packets::{Held, Segment, SuperPacket, SuperPackets};
 use super::tap::{Fate, TraceQueue};
 use crate::config::Direction;
+use crate::sys::labels;
 use crate::sys::packet_socket::PacketSocket;
 use crate::sys::umem::{Frame, FreeFrames, Umem};
 use crate::sys::xsk::Transmitter;
@@ -277,6 +278,15 @@ impl egress::Sink<Held> for Sink<'_> {
         let flow = Packet::parse(headers).map(|packet| packet.flow(headers));
         let known = flow.zip(self.outlet.nat.as_ref());
         known.map_or(Hosts::AsWritten, |(flow, (nat, way))| nat.hosts(flow, *way))
+    }
+
+    #[inline(always)]
+    fn inner_flow(&mut self, packet: &mut Held) -> u32 {
+        let label = match self.outlet.nat {
+            Some(_) => labels::read(self.peek(packet)),
+            None => None,
+        };
+        label.map_or(0, |label| label.inner_flow)
     }
 
     #[inline(always)]

@@ -97,6 +97,46 @@ pub struct Detour {
     pub whole: u32,
 }
 
+/// What the kernel knows of a packet. In host mode it stands in for the frame's Ethernet addresses
+/// on the way through a worker, unless there is nothing to say.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub(crate) struct Label {
+    /// The firewall's.
+    pub mark: u32,
+    /// Stands for what is [`Covered`].
+    pub ticket: u32,
+    /// A hash of the flow inside this machine's own WireGuard tunnel, or else 0.
+    pub inner_flow: u32,
+}
+
+/// The twelve bytes under a label, and the packet's priority.
+pub(crate) type Covered = [u32; 4];
+
+impl Label {
+    /// In the ticket. It makes the source a group address, which no real frame has.
+    const SIGN: u32 = u32::from_ne_bytes([0, 0, 1, 0]);
+
+    #[allow(dead_code, reason = "only the tc programs make labels")]
+    pub const fn new(mark: u32, hash: u32, inner_flow: u32) -> Self {
+        Self {
+            mark,
+            ticket: hash | Self::SIGN,
+            inner_flow,
+        }
+    }
+
+    /// From a frame's first twelve bytes.
+    #[inline(always)]
+    pub fn from_words([mark, ticket, inner_flow]: [u32; 3]) -> Option<Self> {
+        (ticket & Self::SIGN != 0).then_some(Self {
+            mark,
+            ticket,
+            inner_flow,
+        })
+    }
+}
+
 macro_rules! exceptions {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
         /// Why a frame did not go to a socket. All but the last two are passed to the kernel.

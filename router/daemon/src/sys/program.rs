@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
 
 use anyhow::Context;
 use aya::Ebpf;
@@ -15,6 +16,7 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use super::abi::{self, Detour, Exception, Port};
 use super::bell::Bell;
 use super::gate::Gate;
+use super::labels::Labels;
 use super::lifeline;
 use super::shared::Shared;
 use super::waiting::Note;
@@ -59,6 +61,7 @@ pub struct Program {
     notes: &'static [Note],
     bell: &'static Bell,
     detours: HashMap<MapData, [u32; 2], Detour>,
+    pub(crate) labels: Arc<Labels>,
 }
 
 /// The program on one interface. The kernel detaches it when this is dropped, or the process dies.
@@ -98,6 +101,7 @@ impl Program {
             addresses: take_map(&mut object, "ADDRESSES")?,
             exceptions: take_map(&mut object, "EXCEPTIONS")?,
             detours: take_map(&mut object, "DETOURS")?,
+            labels: Arc::new(Labels(take_map(&mut object, "COVERED")?)),
             object,
             entry,
         };
