@@ -89,6 +89,7 @@ pub const BENCH: &[Need] = &[
     need("nft", &["nftables"]),
     need("socat", &["socat"]),
     need("valgrind", &["valgrind"]),
+    need("wg", &["wireguard-tools"]),
 ];
 
 /// To unpack a kernel and make its initramfs.

@@ -40,7 +40,7 @@ pub struct Args {
     #[arg(long, default_value_t = 3)]
     repeats: u32,
     /// Run only these cases
-    #[arg(long, value_delimiter = ',', value_parser = CASES.map(|case| case.name))]
+    #[arg(long, value_delimiter = ',', value_parser = Vec::from_iter(CASES.iter().map(|case| case.name)))]
     case: Vec<String>,
     /// Run these contenders
     #[arg(long, value_delimiter = ',', default_value = "cake,weir")]

@@ -41,6 +41,19 @@ impl Shaper {
         Self::qdisc(ports, &add)
     }
 
+    /// This and one of the same sort, on other ports.
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Weir(config), Self::Weir(more)) => {
+                Self::Weir(config + more.split_once('\n').map_or("", |(_mode, ports)| ports))
+            }
+            (Self::Qdisc([add, remove]), Self::Qdisc([also_add, also_remove])) => {
+                Self::Qdisc([add + &also_add, remove + &also_remove])
+            }
+            _ => unreachable!("a contender is of one sort"),
+        }
+    }
+
     /// Runs `work` with this in place.
     pub fn around<T>(&self, router: &Namespace, work: impl FnOnce() -> Result<T>) -> Result<T> {
         match self {

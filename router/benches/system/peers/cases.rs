@@ -1,6 +1,7 @@
 //! The links and loads, written as the lab's scenarios.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use anyhow::Result;
 use weir_core::units::{Nanos, Rate};
@@ -9,6 +10,7 @@ use weir_router::lab::scenario::{Options, Scenario, Setup};
 
 use super::Conditions;
 use super::streams::{self, Stream};
+use super::vpn::Tunnel;
 
 /// What a case is there to show.
 #[derive(Clone, Copy, PartialEq)]
@@ -20,12 +22,24 @@ pub enum Subject {
     Share,
     /// The loss of the first of these, which the first group's host sends.
     Streams(&'static [Stream]),
-    /// The loss of a ping, with all the traffic in one opaque tunnel.
-    Vpn,
+    /// The loss of a ping, with all the traffic in one tunnel.
+    Vpn(Tunnel),
     /// The guest's instructions for each packet.
     Cost,
     /// Goodput and delay at this target.
     Trade(Nanos),
+}
+
+/// What surrounds the contender.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Line {
+    Plain,
+    /// The router masquerades.
+    Nat,
+    /// The traffic is a download, which has come through a bloated modem of the case's rate.
+    Modem,
+    /// The way back has only this rate, and thins out acknowledgements.
+    Lopsided(Rate),
 }
 
 #[derive(Clone, Copy)]
@@ -35,8 +49,7 @@ pub struct Case {
     /// The groups of traffic. Each round trip has a host of its own, and all get the first's.
     traffic: &'static str,
     pub subject: Subject,
-    /// Whether the bottleneck masquerades.
-    pub nat: bool,
+    pub line: Line,
 }
 
 pub const fn case(name: &'static str, kbit: u64, traffic: &'static str) -> Case {
@@ -45,7 +58,7 @@ pub const fn case(name: &'static str, kbit: u64, traffic: &'static str) -> Case 
         rate: Rate(1000 * kbit),
         traffic,
         subject: Subject::Bulk,
-        nat: false,
+        line: Line::Plain,
     }
 }
 
@@ -54,18 +67,39 @@ const fn trade(name: &'static str, target_ms: u64) -> Case {
 }
 
 const FOUR_FLOWS: &str = "{ flows = 4, rtt = '20ms' }";
+const EIGHT_FLOWS: &str = "{ flows = 8, rtt = '30ms' }";
 const HOSTS: &str = "{ rtt = '25ms' }, { flows = 30, rtt = '25001us' }";
 /// A scenario must have some traffic.
 const NO_LOAD: &str = "{ kind = 'udp', rate = '12kbit', rtt = '30ms' }";
 
-pub const CASES: [Case; 27] = [
-    case("one-flow", 20_000, "{ rtt = '10ms' }"),
-    case("slow-link", 5000, "{ flows = 2, rtt = '40ms' }"),
-    case("long-path", 20_000, "{ flows = 4, rtt = '100ms' }"),
-    case("16-flows", 30_000, "{ flows = 16, rtt = '70ms' }"),
-    case("32-flows", 40_000, "{ flows = 32, rtt = '25ms' }"),
-    case("64-flows", 20_000, "{ flows = 64, rtt = '25ms' }"),
-    case("bbr", 20_000, "{ flows = 4, rtt = '40ms', congestion = 'bbr' }"),
+/// Makes an upload and a download of each link.
+macro_rules! links {
+    ($($name:literal: $kbit:literal, $traffic:expr;)*) => {
+        pub const UPLOADS: &[Case] = &[$(case($name, $kbit, $traffic)),*];
+        const DOWNLOADS: &[Case] =
+            &[$(case(concat!($name, "-down"), $kbit, $traffic).on(Line::Modem)),*];
+    };
+}
+
+links! {
+    "dsl": 16_000, "{ rtt = '18ms' }";
+    "one-flow": 20_000, "{ rtt = '10ms' }";
+    "slow-link": 5000, "{ flows = 2, rtt = '40ms' }";
+    "3-flows": 16_000, "{ flows = 3, rtt = '70ms' }";
+    "4-flows": 50_000, FOUR_FLOWS;
+    "long-path": 20_000, "{ flows = 4, rtt = '100ms' }";
+    "16-flows": 30_000, "{ flows = 16, rtt = '70ms' }";
+    "24-flows": 16_000, "{ flows = 24, rtt = '32ms' }";
+    "32-flows": 40_000, "{ flows = 32, rtt = '25ms' }";
+    "64-flows": 20_000, "{ flows = 64, rtt = '25ms' }";
+    "bbr": 20_000, "{ flows = 4, rtt = '40ms', congestion = 'bbr' }";
+}
+
+pub static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| [UPLOADS, DOWNLOADS, SITUATIONS].concat());
+
+const SITUATIONS: &[Case] = &[
+    case("game", 16_000, "{ flows = 32, rtt = '20ms' }").on(Line::Modem),
+    case("lopsided", 10_000, "{ rtt = '20ms' }").on(Line::Lopsided(Rate(100_000))),
     case("32-bbr", 30_000, "{ flows = 32, rtt = '20ms', congestion = 'bbr' }"),
     case(
         "both-ways",
@@ -84,19 +118,18 @@ pub const CASES: [Case; 27] = [
     )
     .about(Subject::Transfers),
     case("hosts", 20_000, HOSTS).about(Subject::Share),
-    Case {
-        nat: true,
-        ..case("hosts-nat", 20_000, HOSTS).about(Subject::Share)
-    },
+    case("hosts-nat", 20_000, HOSTS)
+        .about(Subject::Share)
+        .on(Line::Nat),
     case("video", 9500, NO_LOAD).about(Subject::Streams(&[streams::VIDEO])),
     case("video-upload", 9500, "{ rtt = '30ms' }").about(Subject::Streams(&[streams::VIDEO])),
     case("seeder", 9500, "{ flows = 0, rtt = '30ms' }, { flows = 20, rtt = '30001us' }")
         .about(Subject::Streams(&[streams::STEADY])),
     case("call-in-gre", 10_000, NO_LOAD).about(Subject::Streams(&streams::IN_GRE)),
     case("call-in-6in4", 10_000, NO_LOAD).about(Subject::Streams(&streams::IN_6IN4)),
-    case("vpn", 10_000, "{ flows = 8, rtt = '30ms' }").about(Subject::Vpn),
+    case("vpn", 10_000, EIGHT_FLOWS).about(Subject::Vpn(Tunnel::Opaque)),
+    case("wireguard", 10_000, EIGHT_FLOWS).about(Subject::Vpn(Tunnel::WireGuard)),
     case("cost-16", 16_000, FOUR_FLOWS).about(Subject::Cost),
-    case("cost-50", 50_000, FOUR_FLOWS).about(Subject::Cost),
     case("cost-80", 80_000, FOUR_FLOWS).about(Subject::Cost),
     case("cost-room", 100_000, "{ flows = 4, rtt = '20ms', access_rate = '40mbit' }")
         .about(Subject::Cost),
@@ -109,6 +142,10 @@ pub const CASES: [Case; 27] = [
 impl Case {
     const fn about(self, subject: Subject) -> Self {
         Self { subject, ..self }
+    }
+
+    const fn on(self, line: Line) -> Self {
+        Self { line, ..self }
     }
 
     pub fn setup(&self, Conditions { warmup, window }: Conditions, repeat: u32) -> Result<Setup> {

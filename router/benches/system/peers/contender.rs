@@ -4,10 +4,11 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 use strum::Display;
+use weir_core::units::Rate;
 use weir_router::lab::testbed::Network;
 use weir_router::lab::topology::Dumbbell;
 
-use super::cases::{Case, Subject};
+use super::cases::{Case, Line, Subject};
 use crate::shaper::{MASQUERADE, Shaper, run_script};
 
 /// Each has its defaults, and charges 14 bytes on top of an IP packet.
@@ -43,15 +44,28 @@ impl Contender {
         receiver.run(&format!(
             "tc qdisc add dev eth0 root netem delay {rtt} limit 100000"
         ))?;
-        if case.nat {
-            run_script(router, MASQUERADE)?;
+        let (mut ports, rate) = (Vec::new(), case.rate);
+        match case.line {
+            Line::Plain => ports.push(("wan0", rate)),
+            Line::Nat => {
+                run_script(router, MASQUERADE)?;
+                ports.push(("wan0", rate));
+            }
+            Line::Modem => {
+                run_script(router, &modem(rate))?;
+                // As the manual advises.
+                ports.push(("wan0", Rate(rate.0 / 100 * 90)));
+            }
+            Line::Lopsided(back) => ports.extend([("wan0", rate), ("lan0", back)]),
         }
-        let ports = &["wan0", "lan0"][..1 + usize::from(both_ways)];
-        self.shaper(case, ports).around(router, work)
+        ports.extend(both_ways.then_some(("lan0", rate)));
+        let shapers = ports.into_iter().map(|port| self.shaper(case, port));
+        let shaper = shapers.reduce(Shaper::and).context("no port")?;
+        shaper.around(router, work)
     }
 
-    fn shaper(self, case: &Case, ports: &[&str]) -> Shaper {
-        let bits = case.rate.0;
+    fn shaper(self, case: &Case, (port, rate): (&str, Rate)) -> Shaper {
+        let (ports, bits) = (&[port], rate.0);
         let at_target = |words: &dyn Fn(u64) -> String| match case.subject {
             Subject::Trade(target) => words(target.0 / 1000),
             _ => String::new(),
@@ -60,23 +74,43 @@ impl Contender {
             Self::Cake => {
                 // Its target is a twentieth of its `rtt`.
                 let rtt = at_target(&|micros| format!("rtt {}us", 20 * micros));
-                // Its default looks at no NAT, and counts the one receiver against every flow.
-                let nat = if case.nat { "nat dual-srchost" } else { "" };
+                let words = match case.line {
+                    Line::Plain => "",
+                    // Its default looks at no NAT, and counts the one receiver against every flow.
+                    Line::Nat => "nat dual-srchost",
+                    Line::Modem => "ingress",
+                    Line::Lopsided(_) => "ack-filter",
+                };
                 let add =
-                    format!("tc qdisc add dev PORT root cake bandwidth {bits}bit {rtt} {nat}");
+                    format!("tc qdisc add dev PORT root cake bandwidth {bits}bit {rtt} {words}");
                 Shaper::qdisc(ports, &add)
             }
             Self::FqCodel => {
                 let target = at_target(&|micros| format!("target {micros}us"));
-                Shaper::htb(ports, case.rate, &format!("fq_codel {target}"))
+                Shaper::htb(ports, rate, &format!("fq_codel {target}"))
             }
             Self::Weir | Self::WeirPrecise => {
                 let mut keys = at_target(&|micros| format!("aqm.target = '{micros}us'\n"));
+                keys += match case.line {
+                    Line::Plain | Line::Nat => "",
+                    Line::Modem => "downstream = true\n",
+                    Line::Lopsided(_) => "ack_filter = true\n",
+                };
                 if self == Self::WeirPrecise {
                     keys += "bunch = '0s'\n";
                 }
-                Shaper::weir("host", ports, &format!("{keys}rate = '{}'", case.rate))
+                Shaper::weir("host", ports, &format!("{keys}rate = '{rate}'"))
             }
         }
     }
+}
+
+/// A single queue of 300 ms in front of the router. At the sender it would hold TCP back.
+fn modem(Rate(bits): Rate) -> String {
+    format!(
+        "ip link add modem up type ifb
+         tc qdisc add dev modem root tbf rate {bits}bit burst 3028 latency 300ms
+         tc qdisc add dev lan0 clsact
+         tc filter add dev lan0 ingress matchall action mirred egress redirect dev modem"
+    )
 }

@@ -3,10 +3,11 @@
 use std::iter::once;
 
 use clap::ValueEnum;
+use statrs::statistics::Statistics;
 use weir_router::lab::results::{Estimate, markdown};
 use weir_router::plot::{Axis, Colour, Figure, Panel, Series};
 
-use super::cases::{CASES, Case, Subject};
+use super::cases::{CASES, Case, Subject, UPLOADS};
 use super::contender::Contender;
 use super::trial::Figures;
 use super::{Conditions, Run};
@@ -20,8 +21,7 @@ struct Measure {
 }
 
 fn is_of_bulk(subject: Subject) -> bool {
-    use Subject::{Bulk, Cost, Trade, Transfers};
-    matches!(subject, Bulk | Transfers | Cost | Trade(_))
+    !matches!(subject, Subject::Share | Subject::Streams(_))
 }
 
 const DELAY: Measure = Measure {
@@ -74,7 +74,7 @@ const MEASURES: [Measure; 8] = [
         unit: "%",
         decimals: 2,
         of: |subject, figures| match subject {
-            Subject::Vpn => Some(100.0 * figures.ping_loss),
+            Subject::Vpn(_) => Some(100.0 * figures.ping_loss),
             _ => Some(100.0 * figures.stream_loss?),
         },
     },
@@ -129,6 +129,14 @@ pub fn tables(runs: &[Run], Conditions { warmup, window }: Conditions) -> String
     let mut text =
         format!("{window} after a warm-up of {warmup}; {count} runs, 95% confidence intervals.\n");
     text.extend(MEASURES.iter().map(|measure| measure.table(runs)));
+    let ratio = |case| {
+        let mean = |contender| Some(DELAY.estimate(runs, case, contender)?.mean);
+        Some(mean(Contender::Weir)? / mean(Contender::Cake)?)
+    };
+    if let Some(ratios) = UPLOADS.iter().map(ratio).collect::<Option<Vec<_>>>() {
+        let mean = ratios.geometric_mean();
+        text += &format!("\nThe uploads' delay is {mean:.2} of CAKE's, as a geometric mean.\n");
+    }
     for run in runs {
         let (case, contender, repeat) = (&run.case, run.contender, run.repeat + 1);
         let note = |doubt| format!("\nIn {case}, repeat {repeat} of `{contender}`: {doubt}.\n");
@@ -138,9 +146,8 @@ pub fn tables(runs: &[Run], Conditions { warmup, window }: Conditions) -> String
 }
 
 pub fn delays(runs: &[Run]) -> Figure {
-    let cases = Vec::from_iter(CASES.iter().filter(|case| case.subject == Subject::Bulk));
     let bars = |contender: Contender| {
-        let found = cases.iter().zip(0..).filter_map(|(case, place)| {
+        let found = UPLOADS.iter().zip(0..).filter_map(|(case, place)| {
             let Estimate { mean, ci95 } = DELAY.estimate(runs, case, contender)?;
             Some(((f64::from(place), mean), ci95.unwrap_or_default()))
         });
@@ -148,7 +155,7 @@ pub fn delays(runs: &[Run]) -> Figure {
         let bars = Series::bars(contender.to_string(), points.clone()).errors(errors);
         (!points.is_empty()).then(|| bars.colour(Colour::nth(contender as usize)))
     };
-    let across = Axis::categories("", cases.iter().map(|case| case.name));
+    let across = Axis::categories("", UPLOADS.iter().map(|case| case.name));
     let panel = Panel::new(across, Axis::new("Mean delay", DELAY.unit).with_zero());
     Figure::new(DELAY.name)
         .note("Bars are 95% confidence intervals.")

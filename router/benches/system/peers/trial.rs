@@ -14,9 +14,9 @@ use weir_router::lab::testbed::Network;
 use weir_router::lab::topology::{Host, poll_until};
 use weir_router::lab::traffic::{self, Clock, Job, Outcome};
 
-use super::cases::{Case, Subject};
+use super::Message;
+use super::cases::{Case, Line, Subject};
 use super::contender::Contender;
-use super::{Message, vpn};
 use crate::harness::{self, PING_INTERVAL_S};
 use crate::profile;
 
@@ -59,8 +59,10 @@ pub fn run(
     let dumbbell = &network.dumbbell;
     let both_ways = (setup.groups.iter()).any(|group| group.direction == Direction::Reverse);
     contender.between(&network, (case, both_ways), || {
-        let _vpn = (case.subject == Subject::Vpn).then(|| vpn::connect(dumbbell));
-        let _vpn = _vpn.transpose()?;
+        let _vpn = match case.subject {
+            Subject::Vpn(tunnel) => tunnel.connect(dumbbell)?,
+            _ => Vec::new(),
+        };
         let ping = |seconds| harness::ping(&dumbbell.sender, dumbbell.receiver.ipv4, seconds);
         poll_until(Duration::from_secs(30), || ping(PING_INTERVAL_S).ok())
             .context("no way through")?;
@@ -72,7 +74,11 @@ pub fn run(
         let (mut pings, mut losses) = (None, vec![0.0; streams.len()]);
         let mut jobs: Vec<Job> = vec![Box::new(|clock| {
             clock.sleep_until(setup.warmup);
-            pings = Some(ping((setup.duration - setup.warmup).as_secs_f64())?);
+            pings = Some(ping(match case.line {
+                // Their answers would take much of the way back.
+                Line::Lopsided(_) => 5.0 * PING_INTERVAL_S,
+                _ => (setup.duration - setup.warmup).as_secs_f64(),
+            })?);
             Ok(Outcome::default())
         })];
         jobs.push(Box::new(|clock| {
