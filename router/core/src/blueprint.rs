@@ -118,11 +118,17 @@ impl PortSettings {
                 Some(_) => Fairness::Flows,
             });
             self.diffserv.get_or_insert(false);
+            self.ack_filter.get_or_insert(false);
             return;
         }
         let fairness = self.fairness.take().map(|who| format!("fairness = {who}"));
-        let diffserv = (self.diffserv.take() == Some(true)).then(|| "diffserv = true".into());
-        for given in fairness.into_iter().chain(diffserv) {
+        let switches = [
+            ("diffserv", self.diffserv.take()),
+            ("ack_filter", self.ack_filter.take()),
+        ];
+        let on =
+            (switches.into_iter()).filter_map(|(key, it)| it?.then(|| format!("{key} = true")));
+        for given in fairness.into_iter().chain(on) {
             warnings.push(format!("{given} has no effect without scheduler = fq"));
         }
     }
@@ -150,8 +156,10 @@ impl PortSettings {
         if let Some(fairness) = self.fairness {
             return needs_rate("fairness", &fairness);
         }
-        if self.diffserv == Some(true) {
-            return needs_rate("diffserv", &true);
+        for (key, switch) in [("diffserv", self.diffserv), ("ack_filter", self.ack_filter)] {
+            if switch == Some(true) {
+                return needs_rate(key, &true);
+            }
         }
         match *self.limit.get_or_insert(QueueSize::Packets(LIMIT_BOUNDS.0)) {
             QueueSize::Time(time) => needs_rate("limit", &time),

@@ -1,14 +1,15 @@
 //! The control thread's half of a port: it checks settings, runs the adapter and builds tables.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use crate::aqm::DropCurve;
-use crate::aqm::{Red, RedParameters};
+use crate::aqm::RedParameters;
 use crate::blueprint::Blueprint;
 pub use crate::egress::Update;
 use crate::egress::l4s::Threshold;
 use crate::egress::shaper::{self, Pace};
+use crate::egress::turns::Turns;
 use crate::egress::{DropReason, Sample, classify, discipline, line, queue};
 pub use crate::kinds::AqmState;
 use crate::kinds::{DEFAULT_INTERVAL, Design, Interval, Rule};
@@ -21,6 +22,8 @@ use crate::units::{Nanos, QueueSize};
 pub struct Controller {
     blueprint: Blueprint,
     rule: Rule,
+    /// Drawn when it is first asked for.
+    curve: OnceLock<DropCurve>,
     entropy: u64,
     previous: Option<Sample>,
     holding: bool,
@@ -40,6 +43,7 @@ impl Controller {
         let mut controller = Self {
             blueprint: settings.blueprint()?,
             rule: Rule::DROP_TAIL,
+            curve: OnceLock::new(),
             entropy,
             previous: None,
             holding: false,
@@ -139,7 +143,10 @@ impl Controller {
 
     /// The table that the worker reads, for the kinds that have one.
     pub fn curve(&self) -> Option<&DropCurve> {
-        self.rule.curve()
+        match &self.blueprint.design {
+            Design::Red(design) => Some(self.curve.get_or_init(|| design.variant.curve())),
+            Design::Fixed(_) => None,
+        }
     }
 
     /// Everything in force, such as for a new `Egress` that takes over from an old one.
@@ -176,8 +183,10 @@ impl Controller {
                 limit_bytes: bytes,
                 framing,
                 full_size,
-                quantum: full_size,
+                evens_out: matches!(self.blueprint.design, Design::Red(_)),
+                turns: Turns::plain(full_size),
                 downstream: settings.downstream == Some(true),
+                ack_filter: settings.ack_filter == Some(true),
                 rule: self.rule.clone(),
                 ecn: settings.aqm.ecn == Some(true),
                 l4s: (self
@@ -210,8 +219,7 @@ impl Controller {
         self.rule = match (&self.blueprint.design, &self.blueprint.link) {
             (Design::Fixed(rule), _) => rule.clone(),
             (Design::Red(_), None) => unreachable!("a port with no rate has no AQM"),
-            (Design::Red(design), Some(link)) => Rule::Red(Red::new(RedParameters {
-                curve: design.variant.curve(),
+            (Design::Red(design), Some(link)) => design.variant.rule(&RedParameters {
                 weight: self.state().weight.unwrap_or(design.weight),
                 lenient: design.variant.is_lenient(),
                 spacing: design.spacing,
@@ -220,8 +228,9 @@ impl Controller {
                 packets_per_second: link.packets_per_second(),
                 packet_size: link.packet_size,
                 follows_down_to: design.follows_down_to,
-            })),
+            }),
         };
+        self.curve.take();
         self.update()
     }
 
@@ -258,7 +267,6 @@ impl Controller {
             signals,
             is_l4s: l4s > arrivals / 2,
             busy,
-            per_flow: settings.scheduler == Some(Scheduler::Fq),
             flows: sample.traffic.flows(),
             rtt: sample.traffic.rtt,
         })

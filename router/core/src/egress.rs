@@ -30,6 +30,7 @@ pub(crate) mod queue;
 mod sample;
 mod sink;
 mod slab;
+pub(crate) mod turns;
 
 use crate::aqm::Action;
 use crate::units::Nanos;
@@ -259,9 +260,6 @@ impl<F> Egress<F> {
     pub fn apply(&mut self, update: &mut Update, now: Nanos) {
         self.queue.classifier.apply(update.classify);
         self.queue.apply(&mut update.queue);
-        if !self.queue.settings.rule.is_same_family(&update.queue.rule) {
-            self.disciplines.forget_aqm(&mut self.queue);
-        }
         self.disciplines.apply(update.discipline, &mut self.queue);
         self.shaper.apply(&mut update.shaper, now);
         self.line.apply(&mut update.line, &mut self.queue.slab);
@@ -325,7 +323,7 @@ impl<F> Egress<F> {
             rate: self.shaper.rate_at(now),
             started: self.started,
             dropped: queue.dropped,
-            aqm: rule.read(memory, self.disciplines.view(queue, now)),
+            aqm: rule.read(&mut memory, self.disciplines.view(queue, now)),
             bulk: queue.bulk,
             unsteered: queue.unsteered,
             dual: self.disciplines.dual_counts(),
@@ -406,7 +404,6 @@ impl<F> Egress<F> {
             return;
         }
         (self.queue.settings.rule).on_idle(&mut self.queue.memory, idle);
-        self.disciplines.rest(idle);
         if self.queue.debt.is_owed() {
             std::hint::cold_path();
             self.queue.debt.pay(self.shaper.bytes_in(idle));
@@ -454,7 +451,7 @@ impl<F> Egress<F> {
     }
 
     fn follow_rate(&mut self) {
-        self.queue.settings.fit_quantum(self.shaper.rate());
+        self.queue.settings.fit_turns(self.shaper.rate());
         if let Some(rate) = self.shaper.outlook() {
             self.queue.settings.rule.follow(rate);
             if let Some(threshold) = &mut self.queue.settings.l4s {

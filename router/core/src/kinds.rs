@@ -11,6 +11,7 @@ mod codel;
 mod curve;
 mod dbetared;
 pub(crate) mod dbetared_fast;
+mod dbetared_fq;
 mod design;
 mod drop_tail;
 mod gentle_red;
@@ -41,37 +42,66 @@ use crate::settings::{AqmSettings, Kind, PortSettings, Scheduler, SettingsError}
 #[repr(u8)]
 pub(crate) enum Rule {
     Red(Red),
+    Patient(dbetared_fq::Patient),
     DropTail(drop_tail::DropTail),
     Codel(codel::Codel),
     Pie(pie::Pie),
     Pi2(pi2::Pi2),
 }
 
-/// An AQM's state for one queue. Only the part for the rule in force is used.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Memory {
-    red: RedState,
-    drop_tail: (),
-    codel: codel::State,
-    pie: pie::State,
-    pi2: pi2::State,
+/// An AQM's state for one queue. A family that finds another's starts afresh.
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub(crate) enum Memory {
+    Red(RedState),
+    Patient(dbetared_fq::State),
+    DropTail(()),
+    Codel(codel::State),
+    Pie(pie::State),
+    Pi2(pi2::State),
 }
 
-/// Calls a method of the rule's family. After `with`, the family's part of that [`Memory`] is
+impl Default for Memory {
+    fn default() -> Self {
+        Self::DropTail(())
+    }
+}
+
+/// Calls a method of the rule's family. After `with`, the family's state in that [`Memory`] is
 /// the first argument.
 macro_rules! dispatch {
-    ($rule:ident.$method:ident($($argument:expr),*) $(with $memory:ident)?) => {
+    ($($call:tt)*) => {
+        each_family!([Red, Patient, DropTail, Codel, Pie, Pi2] ($($call)*))
+    };
+}
+
+macro_rules! each_family {
+    ([$($family:ident),*] ($rule:ident.$method:ident $arguments:tt)) => {
         match $rule {
-            Rule::Red(aqm) => aqm.$method($(&mut $memory.red,)? $($argument),*),
-            Rule::DropTail(aqm) => aqm.$method($(&mut $memory.drop_tail,)? $($argument),*),
-            Rule::Codel(aqm) => aqm.$method($(&mut $memory.codel,)? $($argument),*),
-            Rule::Pie(aqm) => aqm.$method($(&mut $memory.pie,)? $($argument),*),
-            Rule::Pi2(aqm) => aqm.$method($(&mut $memory.pi2,)? $($argument),*),
+            $(Rule::$family(aqm) => aqm.$method $arguments,)*
+        }
+    };
+    ([$($family:ident),*] ($rule:ident.$method:ident $arguments:tt with $memory:ident)) => {
+        match $rule {
+            $(Rule::$family(aqm) => {
+                if !matches!($memory, Memory::$family(_)) {
+                    std::hint::cold_path();
+                    *$memory = Memory::$family(Default::default());
+                }
+                let Memory::$family(state) = $memory else { unreachable!() };
+                call_with!(aqm.$method(state) $arguments)
+            })*
         }
     };
 }
 
-// After the macro, which it uses.
+macro_rules! call_with {
+    ($aqm:ident.$method:ident($state:ident) ($($argument:expr),*)) => {
+        $aqm.$method($state, $($argument),*)
+    };
+}
+
+// After the macros, which it uses.
 mod rule;
 
 /// A kind with its settings checked.
@@ -97,7 +127,7 @@ impl Kind {
             Self::BetaRed => (betared::KEYS, Red(betared::build)),
             Self::ABetaRed => (abetared::KEYS, Red(abetared::build)),
             Self::DBetaRed => (dbetared::KEYS, Red(dbetared::build)),
-            Self::DBetaRedFast => (dbetared_fast::KEYS, Red(dbetared_fast::build)),
+            Self::DBetaRedFast => (dbetared_fast::KEYS, Red(build_fast)),
             Self::Red => (red::KEYS, Red(red::build)),
             Self::GentleRed => (red::KEYS, Red(gentle_red::build)),
             Self::Ared => (ared::KEYS, Red(ared::build)),
@@ -157,9 +187,17 @@ impl Kind {
             settings.aqm.packet_size = Some(link.packet_size);
         }
         let keys = &mut Keys::new(&mut settings.aqm, link, warnings);
+        keys.is_per_flow = settings.scheduler == Some(Scheduler::Fq);
         match self.definition().1 {
             Build::Red(build) => build(keys).map(Design::Red),
             Build::Fixed(build) => build(keys).map(Design::Fixed),
         }
+    }
+}
+
+fn build_fast(keys: &mut Keys) -> Result<RedDesign, SettingsError> {
+    match keys.is_per_flow {
+        true => dbetared_fq::build(keys),
+        false => dbetared_fast::build(keys),
     }
 }

@@ -4,6 +4,7 @@
 //! same frame again. A frame may be cut short after its headers, as the first buffer of a jumbo
 //! frame is. No input makes any of them panic.
 
+mod ack;
 pub mod checksum;
 mod class;
 mod ecn;
@@ -14,6 +15,7 @@ mod parse;
 mod run;
 mod tunnel;
 
+pub(crate) use ack::Ack;
 pub(crate) use class::Class;
 pub(crate) use ecn::Codepoint;
 pub use ecn::Ecn;

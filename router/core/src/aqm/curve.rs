@@ -2,6 +2,7 @@
 
 use super::action::Probability;
 use super::thresholds::Thresholds;
+use crate::units::Nanos;
 
 /// A queue length in the worker is a number of packets times this.
 pub(super) const ONE_PACKET: f64 = (1 << 28) as f64;
@@ -138,6 +139,12 @@ impl DropCurve {
             Some(cell) => self.interpolate(cell.first as usize, offset),
             None => Probability::ONE,
         }
+    }
+
+    /// For a curve that is drawn in multiples of `unit`.
+    pub(crate) fn at_multiple(&self, wait: Nanos, unit: Nanos) -> Probability {
+        let multiple = u128::from(wait.0) * ONE_PACKET as u128 / u128::from(unit.0.max(1));
+        self.lookup(multiple.try_into().unwrap_or(u64::MAX))
     }
 
     /// A quick test that is true only if `draw` is above the curve. It settles most packets.

@@ -3,7 +3,6 @@
 use fastrand::Rng;
 
 use super::action::{Action, Probability};
-use super::curve::DropCurve;
 use super::scale::Scale;
 use crate::units::{Nanos, Rate};
 
@@ -11,6 +10,10 @@ use crate::units::{Nanos, Rate};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct QueueView {
     pub now: Nanos,
+    /// Under flow queueing, the IP bytes of that packet as it leaves.
+    pub size: u32,
+    /// Under flow queueing, the turns by which this flow and its hosts are behind the busiest.
+    pub lag: u32,
     /// The bytes in this queue, which under flow queueing is one flow's.
     pub bytes: u64,
     /// The packets in all of the port's queues.
@@ -21,11 +24,16 @@ pub(crate) struct QueueView {
 }
 
 impl QueueView {
+    /// So many of the turns that a flow, a pair or a host has missed are remembered.
+    pub const MOST_LAG: u32 = 96;
+
     /// A single queue that holds nothing.
     #[inline]
     pub fn empty(now: Nanos) -> Self {
         Self {
             now,
+            size: 0,
+            lag: 0,
             bytes: 0,
             port_packets: 0,
             port_bytes: 0,
@@ -96,9 +104,9 @@ pub(crate) trait Family {
     #[inline]
     fn on_flow_end(&self, _: &mut Self::State) {}
 
-    /// A bulk flow's packet has left. The state is the port's, which an adapter reads.
+    /// A bulk flow's packet has been judged. The state is the port's, which an adapter reads.
     #[inline]
-    fn on_bulk_wait(&self, _: &mut Self::State, _wait: Nanos) {}
+    fn on_bulk(&self, _: &mut Self::State, _wait: Nanos, _: Action) {}
 
     /// A rate trace has moved to this rate.
     fn follow(&mut self, _: Rate) {}
@@ -111,18 +119,6 @@ pub(crate) trait Family {
     /// The delay that it aims for, if that is one of its settings.
     fn target(&self) -> Option<Nanos> {
         None
-    }
-
-    /// The curve that it reads. Flow queueing weighs each flow's waits for a family that has one.
-    #[inline]
-    fn curve(&self) -> Option<&DropCurve> {
-        None
-    }
-
-    /// Whether flow queueing is to spare the flows that are under their share.
-    #[inline]
-    fn spares_bursts(&self) -> bool {
-        false
     }
 
     /// Whether a single queue may leave out [`Family::on_departure`], which saves time.

@@ -117,13 +117,26 @@ impl Classifier {
 
     #[inline(always)]
     fn read(&mut self, headers: &[u8], bytes: u32, now: Nanos) -> Record {
-        let key = self.settings.hash_key;
-        let Some(packet) = Packet::parse(headers) else {
-            return Record {
-                flow: packet::flow_hash(headers, key),
+        match Packet::plain(headers) {
+            Some(packet) => self.read_packet(packet, headers, bytes, now),
+            None => self.read_any(headers, bytes, now),
+        }
+    }
+
+    #[inline(never)]
+    fn read_any(&mut self, headers: &[u8], bytes: u32, now: Nanos) -> Record {
+        match Packet::parse(headers) {
+            Some(packet) => self.read_packet(packet, headers, bytes, now),
+            None => Record {
+                flow: packet::flow_hash(headers, self.settings.hash_key),
                 ..Record::unread(bytes)
-            };
-        };
+            },
+        }
+    }
+
+    #[inline(always)]
+    fn read_packet(&mut self, packet: Packet, headers: &[u8], bytes: u32, now: Nanos) -> Record {
+        let key = self.settings.hash_key;
         let mut record = Record {
             bytes,
             flow: packet.flow_hash(headers, key),

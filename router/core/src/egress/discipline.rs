@@ -15,7 +15,6 @@ use super::queue::{Arrival, Departure, Queue};
 use super::sink::Sink;
 use super::slab::List;
 use crate::aqm::{Action, QueueView};
-use crate::kinds::Memory;
 use crate::settings::Scheduler;
 use crate::units::Nanos;
 use dual::Dual;
@@ -68,19 +67,6 @@ impl Disciplines {
             self.fq.share(settings.sharing);
         }
         self.settings = settings;
-    }
-
-    /// Clears the AQM's state everywhere, since another family has taken over.
-    pub fn forget_aqm<F>(&mut self, queue: &mut Queue<F>) {
-        queue.memory = Memory::default();
-        self.fifo.forget_aqm();
-        self.fq.forget_aqm();
-    }
-
-    /// The link has had nothing to send for so long.
-    #[inline(always)]
-    pub fn rest(&mut self, idle: Nanos) {
-        self.fq.rest(idle);
     }
 
     /// Classifies a frame, if anything needs that, and queues it or drops it.

@@ -20,6 +20,8 @@ pub enum DropReason {
     Reset,
     /// The line lost it, as `loss` or a trace asked.
     Loss,
+    /// It was an acknowledgement that a later one made redundant, under `ack_filter`.
+    AckFilter,
 }
 
 /// What became of a packet.

@@ -13,9 +13,10 @@ use super::l4s::{Threshold, Unsteered};
 use super::shaper::{Debt, Framing};
 use super::sink::Sink;
 use super::slab::{Index, List, Slab};
+use super::turns::Turns;
 use crate::aqm::{Action, QueueView};
 use crate::kinds::{Memory, Rule};
-use crate::packet::{Codepoint, Packet};
+use crate::packet::{Class, Codepoint, Packet};
 use crate::units::{Nanos, Rate};
 
 #[derive(Debug)]
@@ -26,10 +27,12 @@ pub(crate) struct Settings {
     pub framing: Framing,
     /// What it spends on one of full size.
     pub full_size: u32,
-    /// What a flow may send in its turn. See [`Settings::fit_quantum`].
-    pub quantum: u32,
+    /// Whether `turns` follow the rate as [`Turns::evening_out`].
+    pub evens_out: bool,
+    pub turns: Turns,
     /// Whether dropped packets are charged to the shaper.
     pub downstream: bool,
+    pub ack_filter: bool,
     pub rule: Rule,
     pub ecn: bool,
     /// `None` if L4S is off.
@@ -38,13 +41,11 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// A turn is one full packet, as in RFC 8290. The default queue makes it as much as may leave as
-    /// one super-packet, or the flows of a fast link would cut each other's into small pieces.
-    pub fn fit_quantum(&mut self, rate: Rate) {
-        self.quantum = match self.rule.spares_bursts() {
-            true => Allowance::new(rate, Nanos::ZERO, self.framing, self.full_size).turn(),
-            false => self.full_size,
-        };
+    pub fn fit_turns(&mut self, rate: Rate) {
+        if self.evens_out {
+            let allowance = Allowance::new(rate, Nanos::ZERO, self.framing, self.full_size);
+            self.turns = Turns::evening_out(allowance.turn());
+        }
     }
 }
 
@@ -125,6 +126,8 @@ impl<F> Queue<F> {
     pub fn view(&self, now: Nanos) -> QueueView {
         QueueView {
             now,
+            size: 0,
+            lag: 0,
             bytes: self.backlog.bytes,
             port_packets: self.backlog.packets,
             port_bytes: self.backlog.bytes,
@@ -167,6 +170,16 @@ impl<F> Queue<F> {
         let slot = self.slab.slot(index);
         self.backlog.remove(slot.record.bytes, now);
         (slot.record.bytes, now - slot.time)
+    }
+
+    /// Whether a flow that holds so many bytes behind this packet has no queue to answer for.
+    ///
+    /// Downstream, two full packets are none: TCP cannot go much slower, and drops would only use
+    /// up the rate. Nor are they in the background, whose wait is the doing of others.
+    #[inline(always)]
+    pub fn may_keep(&self, record: Record, behind: u64) -> bool {
+        (self.settings.downstream || record.class == Class::Background)
+            && behind + u64::from(record.bytes) <= 2 * u64::from(self.settings.full_size)
     }
 
     /// Lets a frame that has left the backlog go on to the shaper.
@@ -234,20 +247,28 @@ impl<F> Queue<F> {
     }
 
     /// Marks an ECT(1) frame that has left its flow's queue, if L4S is on and its wait calls for it.
-    /// Says whether such marks are holding the flow, so that an adapter should leave this wait out.
     #[inline(always)]
-    pub fn mark_by_wait(&mut self, index: Index, wait: Nanos, sink: &mut impl Sink<F>) -> bool {
-        let is_l4s = self.slab.slot(index).record.ecn == Some(Codepoint::Ect1);
-        let Some(threshold) = self.settings.l4s.filter(|_| is_l4s) else {
-            return false;
-        };
-        self.has_seen_l4s = true;
-        if wait > threshold.step() {
-            self.mark_early(index, sink);
+    pub fn mark_by_wait(&mut self, index: Index, wait: Nanos, sink: &mut impl Sink<F>) {
+        let record = self.slab.slot(index).record;
+        if let Some(threshold) = self.l4s_for(record) {
+            self.has_seen_l4s = true;
+            self.unsteered.packets += u64::from(threshold.holds(wait));
+            if wait > threshold.step() {
+                self.mark_early(index, sink);
+            }
         }
-        let holds = threshold.holds(wait);
-        self.unsteered.packets += u64::from(holds);
-        holds
+    }
+
+    /// Whether such marks are holding a packet's flow, so that the AQM should leave it alone.
+    #[inline(always)]
+    pub fn is_held_by_l4s(&self, record: Record, wait: Nanos) -> bool {
+        self.l4s_for(record)
+            .is_some_and(|threshold| threshold.holds(wait))
+    }
+
+    #[inline(always)]
+    fn l4s_for(&self, record: Record) -> Option<Threshold> {
+        (self.settings.l4s).filter(|_| record.ecn == Some(Codepoint::Ect1))
     }
 
     fn may_mark(&self, action: Action, record: Record) -> bool {
@@ -276,8 +297,9 @@ impl<F> Queue<F> {
         self.discard(frame, record.bytes, Nanos::ZERO, now, reason, sink);
     }
 
+    /// Drops a frame that is in neither the backlog nor the slab.
     #[cold]
-    fn discard(
+    pub fn discard(
         &mut self,
         mut frame: F,
         bytes: u32,

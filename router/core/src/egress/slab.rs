@@ -56,6 +56,12 @@ impl List {
     pub fn is_empty(self) -> bool {
         self.head == NONE
     }
+
+    /// The last, unless it is also the first.
+    #[inline]
+    pub fn last_of_several(self) -> Option<Index> {
+        (self.tail != self.head).then_some(Index(self.tail))
+    }
 }
 
 #[derive(Debug)]
@@ -110,13 +116,13 @@ impl<F> Slab<F> {
             marked,
             next: NONE,
         };
-        join(slots, list, index, index);
+        join(slots, list, index);
     }
 
     /// Puts a slot that was popped at the end of `list`.
     #[inline]
     pub fn append(&mut self, list: &mut List, Index(index): Index) {
-        join(&mut self.slots, list, index, index);
+        join(&mut self.slots, list, index);
     }
 
     /// Puts a slot that was popped behind those at the head of `list` whose time is no later.
@@ -211,12 +217,12 @@ impl<F> Slab<F> {
     }
 }
 
-/// Puts the chain from `first` to `last` at the end of `list`.
+/// Puts a slot at the end of `list`.
 #[inline(always)]
-fn join<F>(slots: &mut [Slot<F>], list: &mut List, first: u32, last: u32) {
+fn join<F>(slots: &mut [Slot<F>], list: &mut List, index: u32) {
     match slots.get_mut(list.tail as usize) {
-        Some(tail) => tail.next = first,
-        None => list.head = first,
+        Some(tail) => tail.next = index,
+        None => list.head = index,
     }
-    list.tail = last;
+    list.tail = index;
 }

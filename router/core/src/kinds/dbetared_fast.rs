@@ -1,4 +1,4 @@
-//! weir's own adapter on the beta curve.
+//! weir's own adapter on the beta curve, for a single queue or the dual queue.
 //!
 //! The curve keeps one shape and is stretched, so its centre, the virtual target, moves by ratios
 //! and a step is as large for a small target as for a big one.
@@ -25,7 +25,7 @@ pub(crate) const MEAN: f64 = 0.25;
 
 /// The virtual target's start and bounds, in targets. TCP settles on the curve's lower tail. At the
 /// start, a few flows lose a packet as their wait nears the target, and wait less for most of their
-/// sawtooth. Flow queueing never goes above it, as that would add delay and little else.
+/// sawtooth.
 const START: f64 = 2.2;
 pub(crate) const LEAST: f64 = 0.5;
 const MOST: f64 = 8.0;
@@ -47,7 +47,7 @@ const MOST_STEP: f64 = 0.4;
 const PATIENCE: Nanos = Nanos::from_secs(2);
 
 /// TCP that has backed off still fills this much of the link. With less, the load has gone.
-const BACKED_OFF: f64 = 0.5;
+pub(super) const BACKED_OFF: f64 = 0.5;
 
 struct Fast {
     target: f64,
@@ -62,10 +62,7 @@ struct Fast {
 }
 
 pub(super) fn build(keys: &mut Keys) -> Result<RedDesign, SettingsError> {
-    let target = keys.target(TARGET)?;
-    keys.theta(THETA);
-    let (shape, _) = Shape::from_theta(keys, MEAN);
-    keys.adapter(INTERVAL)?;
+    let (target, shape) = read(keys)?;
     let mut variant = Fast {
         target,
         buffer: keys.link.buffer,
@@ -76,11 +73,24 @@ pub(super) fn build(keys: &mut Keys) -> Result<RedDesign, SettingsError> {
         since_signal: Nanos::MAX,
     };
     variant.stretch_to(START);
-    keys.red(
-        variant,
-        keys.weight_for(AVERAGE_MEMORY),
-        Spacing::Independent,
-    )
+    complete(keys, variant)
+}
+
+/// The target in packets, and the curve's shape.
+pub(super) fn read(keys: &mut Keys) -> Result<(f64, Shape), SettingsError> {
+    let target = keys.target(TARGET)?;
+    keys.theta(THETA);
+    let (shape, _) = Shape::from_theta(keys, MEAN);
+    keys.adapter(INTERVAL)?;
+    Ok((target, shape))
+}
+
+pub(super) fn complete(
+    keys: &mut Keys,
+    variant: impl Variant + 'static,
+) -> Result<RedDesign, SettingsError> {
+    let weight = keys.weight_for(AVERAGE_MEMORY);
+    keys.red(variant, weight, Spacing::Independent)
 }
 
 /// The virtual target's upper bound, in targets.
@@ -123,8 +133,7 @@ impl Variant for Fast {
             false => (GAIN_PER_SIGNAL * self.signals_per_second).clamp(LEAST_GAIN, MOST_GAIN),
         };
         let step = ((gain * seconds).min(0.5) * shortfall).clamp(-MOST_STEP, MOST_STEP);
-        let most = if seen.per_flow { START } else { MOST };
-        self.stretch_to((self.stretch * step.exp()).min(most));
+        self.stretch_to(self.stretch * step.exp());
     }
 
     /// The trough of a sawtooth is idle too. Leaving it out would make the queue seem too long.

@@ -1,7 +1,8 @@
 //! What a member of the RED family makes of its keys, and how it adapts.
 
+use super::Rule;
 use super::state::AqmState;
-use crate::aqm::DropCurve;
+use crate::aqm::{DropCurve, Red, RedParameters};
 use crate::settings::{Spacing, Unit};
 use crate::units::Nanos;
 
@@ -34,8 +35,6 @@ pub(crate) struct Interval {
     pub is_l4s: bool,
     /// The share of it in which the link was sending.
     pub busy: f64,
-    /// Whether each flow had a queue of its own.
-    pub per_flow: bool,
     pub flows: Option<f64>,
     pub rtt: Option<Nanos>,
 }
@@ -52,6 +51,11 @@ pub(crate) trait Variant: Send {
     /// The curve as it stands now.
     fn curve(&self) -> DropCurve;
 
+    /// What the worker runs.
+    fn rule(&self, given: &RedParameters) -> Rule {
+        Rule::Red(Red::new(self.curve(), given))
+    }
+
     /// Takes one step. The curve is built again if [`Variant::report`] then shows a change.
     fn adapt(&mut self, _seen: &Interval) {}
 
@@ -67,7 +71,7 @@ pub(crate) trait Variant: Send {
     fn resume(&mut self, _earlier: &AqmState) {}
 
     /// Whether it lets bursts through: the curve is read at the queue itself whenever that is below
-    /// the average, and flow queueing spares a flow that is under its share.
+    /// the average.
     fn is_lenient(&self) -> bool {
         false
     }

@@ -66,6 +66,8 @@ impl Bottleneck {
 pub(crate) struct Keys<'a> {
     pub aqm: &'a mut AqmSettings,
     pub link: Bottleneck,
+    /// Whether each flow has a queue of its own.
+    pub is_per_flow: bool,
     warnings: &'a mut Vec<String>,
     /// The queue that the kind aims for, in packets, once it is known.
     aim: Option<f64>,
@@ -82,6 +84,7 @@ impl<'a> Keys<'a> {
         Self {
             aqm,
             link,
+            is_per_flow: false,
             warnings,
             aim: None,
             follows_down_to: None,

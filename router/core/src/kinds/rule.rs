@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::drop_tail::DropTail;
 use super::{Memory, Rule};
-use crate::aqm::{Action, DropCurve, Family, Pressure, QueueView, Reading};
+use crate::aqm::{Action, Family, Pressure, QueueView, Reading};
 use crate::units::{Nanos, Rate};
 
 /// [`Family`] says what each method is for.
@@ -58,15 +58,15 @@ impl Rule {
     }
 
     #[inline(always)]
-    pub fn on_bulk_wait(&self, memory: &mut Memory, wait: Nanos) {
-        dispatch!(self.on_bulk_wait(wait) with memory);
+    pub fn on_bulk(&self, memory: &mut Memory, wait: Nanos, action: Action) {
+        dispatch!(self.on_bulk(wait, action) with memory);
     }
 
     pub fn follow(&mut self, rate: Rate) {
         dispatch!(self.follow(rate));
     }
 
-    pub fn read(&self, mut memory: Memory, queue: QueueView) -> Reading {
+    pub fn read(&self, memory: &mut Memory, queue: QueueView) -> Reading {
         dispatch!(self.read(queue) with memory)
     }
 
@@ -75,22 +75,7 @@ impl Rule {
     }
 
     #[inline(always)]
-    pub fn curve(&self) -> Option<&DropCurve> {
-        dispatch!(self.curve())
-    }
-
-    #[inline(always)]
-    pub fn spares_bursts(&self) -> bool {
-        dispatch!(self.spares_bursts())
-    }
-
-    #[inline(always)]
     pub fn ignores_departures(&self) -> bool {
         dispatch!(self.ignores_departures())
-    }
-
-    /// Whether the other's [`Memory`] means anything to this one.
-    pub fn is_same_family(&self, other: &Self) -> bool {
-        std::mem::discriminant(self) == std::mem::discriminant(other)
     }
 }

@@ -78,6 +78,16 @@ impl Packet {
         }
     }
 
+    /// The same for the commonest frame: IPv4 with no tag and no option. Where the headers lie is
+    /// then a constant, which spares the code that reads them most of its checks.
+    #[inline(always)]
+    pub(crate) fn plain(frame: &[u8]) -> Option<Self> {
+        let start = array::<{ ETHERNET_HEADER + 24 }>(frame, 0)?;
+        let is_plain =
+            word(start, ETHERNET_HEADER - 2)? == ETHER_IPV4 && start[ETHERNET_HEADER] == 0x45;
+        is_plain.then(|| Self::ipv4(start, ETHERNET_HEADER))?
+    }
+
     /// The packet that follows an EtherType which ends at `at`.
     pub(super) fn behind_ether_type(frame: &[u8], mut at: usize) -> Option<Self> {
         for _ in 0..=MAX_TAGS {

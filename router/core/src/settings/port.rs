@@ -65,6 +65,8 @@ table! {
         fairness: Fairness => derived("`hosts`; `flows` if a `kind` is named");
         /// Whether `fq` heeds the DSCP: background traffic yields, and voice goes first.
         diffserv: bool => derived("`false`");
+        /// Whether `fq` drops a waiting TCP acknowledgement once a later one makes it redundant.
+        ack_filter: bool => derived("`false`");
     }
     facts {
         /// The largest IP packet, in bytes.

@@ -1,6 +1,7 @@
 //! A whole port in virtual time, through the public interface.
 
 mod accounting;
+mod ack_filter;
 mod bunch;
 mod burst;
 mod closed_loop;

@@ -144,7 +144,12 @@ impl Tracer {
     }
 }
 
-fn record(traced: &Traced, snap_length: usize, config: &Config, labels: Option<&Labels>) -> TraceRecord {
+fn record(
+    traced: &Traced,
+    snap_length: usize,
+    config: &Config,
+    labels: Option<&Labels>,
+) -> TraceRecord {
     let Traced { fate, bytes, .. } = traced;
     let frame = || {
         let mut bytes = bytes[..bytes.len().min(snap_length)].to_vec();

@@ -85,7 +85,7 @@ impl Discipline for Fifo {
     fn bypass<F>(&mut self, queue: &mut Queue<F>, _: u32, now: Nanos) -> Option<Action> {
         let rule = &queue.settings.rule;
         let action = rule.on_bypass(&mut queue.memory, QueueView::empty(now), &mut queue.random)?;
-        if action == Action::Pass && rule.curve().is_some() {
+        if action == Action::Pass {
             queue.bulk.add(1, Nanos::ZERO);
         }
         Some(action)

@@ -1,10 +1,10 @@
 //! Flow queueing: each flow has a queue and an AQM state of its own, and they take turns.
 
+mod acks;
 mod classes;
 mod flows;
 mod hosts;
 mod owners;
-mod share;
 mod tree;
 
 use super::interface::Discipline;
@@ -13,37 +13,22 @@ use crate::egress::event::DropReason;
 use crate::egress::queue::{Arrival, Departure, Queue};
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, List};
-use crate::kinds::Memory;
-use crate::packet::Class;
+use crate::packet::Ack;
 use crate::units::Nanos;
 pub(crate) use flows::Sharing;
 use flows::{Flows, Turn};
-use share::{Idleness, Weight};
 use tree::Id;
 
 #[derive(Debug)]
 pub(super) struct Fq {
     flows: Flows,
-    idleness: Idleness,
-}
-
-/// What becomes of a frame that leaves its flow.
-struct Judgement {
-    action: Action,
-    /// How heavily it counts against the flow.
-    weight: Weight,
-    /// Whether its wait is that of a burst, which the adapter must not try to shorten.
-    is_burst: bool,
 }
 
 impl Fq {
     pub fn new(sharing: Sharing) -> Self {
         let mut flows = Flows::new();
         flows.share(sharing);
-        Self {
-            flows,
-            idleness: Idleness::default(),
-        }
+        Self { flows }
     }
 
     /// It must have been drained.
@@ -51,18 +36,32 @@ impl Fq {
         self.flows.share(sharing);
     }
 
+    /// Takes the first frame of the flow whose turn it is off its list.
     #[inline(always)]
-    pub fn rest(&mut self, idle: Nanos) {
-        self.idleness.add(idle);
+    fn next<F>(&mut self, queue: &mut Queue<F>) -> Option<(Turn, Index)> {
+        let turn = self.flows.next(&queue.settings)?;
+        let index = queue.slab.pop(&mut self.flows.tree[turn.id].frames)?;
+        self.flows.take(queue.slab.slot(index).record.bytes);
+        Some((turn, index))
     }
 
-    /// Takes a flow's first frame off its list, and gives its bytes.
-    #[inline]
-    fn pop<F>(&mut self, queue: &mut Queue<F>, id: Id) -> Option<(Index, u32)> {
-        let index = queue.slab.pop(&mut self.flows.tree[id].frames)?;
-        let bytes = queue.slab.slot(index).record.bytes;
-        self.flows.tree.hold(id, -i64::from(bytes));
-        Some((index, bytes))
+    /// Drops from the longest flows until a packet for `id` fits, or says why it cannot.
+    #[cold]
+    fn make_room<F>(
+        &mut self,
+        queue: &mut Queue<F>,
+        (id, bytes, now): (Id, u32, Nanos),
+        sink: &mut impl Sink<F>,
+    ) -> Result<(), DropReason> {
+        while let Some(reason) = queue.lacks_room(bytes) {
+            let longest = self.flows.longest(id, &queue.settings);
+            let index = queue.slab.pop(&mut self.flows.tree[longest].frames);
+            let index = index.ok_or(reason)?;
+            let (bytes, _) = queue.leave(index, now);
+            self.flows.tree.hold(longest, -i64::from(bytes));
+            queue.evict(index, now, reason, sink);
+        }
+        Ok(())
     }
 
     #[inline(always)]
@@ -70,73 +69,6 @@ impl Fq {
         QueueView {
             bytes: self.flows.tree[id].bytes,
             ..self.view(queue, now)
-        }
-    }
-
-    /// Downstream, a flow may keep two full packets queued, counting the `bytes` that are leaving.
-    /// TCP cannot go much slower than that, so more drops would only use up the rate. So may a
-    /// background flow, whose wait is the doing of others, and would not shrink however much it lost.
-    #[cold]
-    fn is_spared<F>(&mut self, queue: &Queue<F>, id: Id, bytes: u32) -> bool {
-        let held = self.flows.tree[id].bytes + u64::from(bytes);
-        let keeps = queue.settings.downstream || self.flows.flow(id).class == Class::Background;
-        keeps && held <= 2 * u64::from(queue.settings.full_size)
-    }
-
-    #[inline(always)]
-    fn judge<F>(
-        &mut self,
-        queue: &mut Queue<F>,
-        turn: Turn,
-        (bytes, wait): (u32, Nanos),
-        now: Nanos,
-    ) -> Judgement {
-        let id = turn.id;
-        let view = self.view_of(queue, id, now);
-        let rule = &queue.settings.rule;
-        if rule.curve().is_none() {
-            let memory = &mut self.flows.flow(id).memory;
-            let action = rule.on_departure(memory, wait, view, &mut queue.random);
-            return Judgement {
-                action,
-                weight: Weight::EVEN,
-                is_burst: false,
-            };
-        }
-        let tree = &mut self.flows.tree;
-        let weight = tree.weigh(id, bytes, now);
-        let mut overall = weight.times(tree.weight_of_groups(id));
-        let spares_bursts = rule.spares_bursts();
-        let is_burst = spares_bursts && overall.is_under_share();
-        // Voice is within its class's share. What the link left unused was any flow's to take.
-        if turn.allowance == Class::Voice
-            || spares_bursts && overall.times(self.idleness.weight(now)).is_under_share()
-        {
-            overall = Weight::UNDER_SHARE;
-        }
-        let overruns_turn = tree[id].bytes > 0 && tree[id].deficit <= bytes.into();
-        let flow = self.flows.flow(id);
-        let weighed = overall.of_wait(wait);
-        let mut action = rule.on_departure(&mut flow.memory, weighed, view, &mut queue.random);
-        // The chance goes by the byte: losing a ping inside a VPN would slow nothing down.
-        if action == Action::Signal
-            && spares_bursts
-            && queue.random.u32(..queue.settings.full_size) >= queue.settings.framing.charge(bytes)
-        {
-            action = Action::Pass;
-        }
-        // A small packet that is caught by chance says nothing of its flow.
-        if overruns_turn || (action != Action::Pass && bytes > queue.settings.full_size / 2) {
-            flow.note_bulk(now);
-        }
-        // Dropping the last packet would only leave the link idle.
-        if view.port_packets == 0 {
-            action = Action::Pass;
-        }
-        Judgement {
-            action,
-            weight,
-            is_burst,
         }
     }
 }
@@ -157,6 +89,13 @@ impl Discipline for Fq {
         let (record, now) = (arrival.record, arrival.now);
         let hosts = || queue.classifier.hosts(&mut arrival.frame, sink);
         let id = self.flows.join(record, hosts, &queue.settings, now);
+        if queue.settings.ack_filter
+            && record.bytes <= Ack::LONGEST
+            && let Some(last) =
+                acks::redundant(queue, self.flows.tree[id].frames, &mut arrival, sink)
+        {
+            return (self.flows.tree).hold(id, acks::replace(queue, last, arrival, sink));
+        }
         let view = self.view_of(queue, id, now);
         let memory = &mut self.flows.flow(id).memory;
         let action = (queue.settings.rule).on_arrival(memory, view, &mut queue.random);
@@ -164,15 +103,10 @@ impl Discipline for Fq {
         if marked && !queue.mark(action, &mut arrival, sink) {
             return queue.refuse(arrival, DropReason::Aqm, sink);
         }
-        while queue.may_lack_room(record.bytes)
-            && let Some(reason) = queue.lacks_room(record.bytes)
+        if queue.may_lack_room(record.bytes)
+            && let Err(reason) = self.make_room(queue, (id, record.bytes, now), sink)
         {
-            let longest = self.flows.longest(id);
-            let Some((index, _)) = self.pop(queue, longest) else {
-                return queue.refuse(arrival, reason, sink);
-            };
-            queue.leave(index, now);
-            queue.evict(index, now, reason, sink);
+            return queue.refuse(arrival, reason, sink);
         }
         self.flows.tree.hold(id, record.bytes.into());
         queue.join(&mut self.flows.tree[id].frames, arrival, marked);
@@ -186,33 +120,34 @@ impl Discipline for Fq {
         sink: &mut impl Sink<F>,
     ) -> Option<Departure> {
         loop {
-            let turn = self.flows.next(&queue.settings)?;
+            let (turn, index) = self.next(queue)?;
             let id = turn.id;
-            let (index, _) = self.pop(queue, id)?;
             let (bytes, wait) = queue.leave(index, now);
-            let Judgement {
-                action,
-                weight,
-                is_burst,
-            } = self.judge(queue, turn, (bytes, wait), now);
-            if action != Action::Pass
-                && !self.is_spared(queue, id, bytes)
-                && !queue.mark_or_evict(action, index, now, sink)
-            {
-                continue;
+            let view = QueueView {
+                size: bytes,
+                lag: turn.lag,
+                ..self.view_of(queue, id, now)
+            };
+            let record = queue.slab.slot(index).record;
+            let is_held_by_l4s = queue.is_held_by_l4s(record, wait);
+            let is_spared = is_held_by_l4s || queue.may_keep(record, view.bytes);
+            let judged = if is_spared { Nanos::ZERO } else { wait };
+            let (rule, memory) = (&queue.settings.rule, &mut self.flows.flow(id).memory);
+            let action = rule.on_departure(memory, judged, view, &mut queue.random);
+            if turn.is_bulk && !is_held_by_l4s {
+                rule.on_bulk(&mut queue.memory, wait, action);
+                // By bytes, or a stream of acknowledgements would hide the data's waits.
+                (queue.bulk).add(bytes, Nanos(wait.0.wrapping_mul(bytes.into())));
             }
-            let is_held_by_l4s = queue.mark_by_wait(index, wait, sink);
-            let rule = &queue.settings.rule;
-            if rule.curve().is_some() {
-                self.flows.tree.count_usage(id, bytes);
-                if turn.is_bulk && !is_burst && !is_held_by_l4s {
-                    rule.on_bulk_wait(&mut queue.memory, wait);
-                    // By bytes, or a stream of acknowledgements would hide the data's waits.
-                    (queue.bulk).add(bytes, Nanos(wait.0.wrapping_mul(bytes.into())));
+            if action != Action::Pass {
+                self.flows.note_bulk(id, &queue.settings, now);
+                if !queue.mark_or_evict(action, index, now, sink) {
+                    continue;
                 }
             }
+            queue.mark_by_wait(index, wait, sink);
             let departure = queue.depart(index, now, sink);
-            (self.flows).charge(turn, departure.charge, weight, &queue.settings, now);
+            self.flows.charge(departure.charge, &queue.settings, now);
             return Some(departure);
         }
     }
@@ -221,9 +156,7 @@ impl Discipline for Fq {
     fn bypass<F>(&mut self, queue: &mut Queue<F>, bytes: u32, now: Nanos) -> Option<Action> {
         let (rule, view) = (&queue.settings.rule, self.view(queue, now));
         let action = rule.on_bypass(&mut queue.memory, view, &mut queue.random)?;
-        if rule.curve().is_some() {
-            queue.bulk.add(bytes, Nanos::ZERO);
-        }
+        queue.bulk.add(bytes, Nanos::ZERO);
         if self.flows.active() > 0 {
             self.flows.retire_all(&queue.settings);
         }
@@ -231,18 +164,12 @@ impl Discipline for Fq {
     }
 
     fn drain<F>(&mut self, queue: &mut Queue<F>, into: &mut List) {
-        while let Some(turn) = self.flows.next(&queue.settings) {
-            if let Some((index, bytes)) = self.pop(queue, turn.id) {
-                let charge = queue.settings.framing.charge(bytes);
-                let joined = queue.slab.slot(index).time;
-                (self.flows).charge(turn, charge, Weight::EVEN, &queue.settings, joined);
-                queue.slab.append(into, index);
-            }
+        while let Some((_, index)) = self.next(queue) {
+            let slot = queue.slab.slot(index);
+            let charge = queue.settings.framing.charge(slot.record.bytes);
+            self.flows.charge(charge, &queue.settings, slot.time);
+            queue.slab.append(into, index);
         }
-    }
-
-    fn forget_aqm(&mut self) {
-        (self.flows.memories()).for_each(|memory| *memory = Memory::default());
     }
 
     #[inline(always)]

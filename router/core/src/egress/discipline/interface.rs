@@ -31,9 +31,6 @@ pub(super) trait Discipline {
     /// Gives up its frames, unjudged, in the order in which they would have left.
     fn drain<F>(&mut self, queue: &mut Queue<F>, into: &mut List);
 
-    /// Clears whatever AQM state it keeps, since another family has taken over.
-    fn forget_aqm(&mut self) {}
-
     /// The whole port, as the AQM is to see it.
     fn view<F>(&self, queue: &Queue<F>, now: Nanos) -> QueueView {
         queue.view(now)

@@ -1,13 +1,12 @@
 //! Flow queueing after RFC 8290: a queue for each flow, served by deficit round robin, with the
 //! flows that have just become active ahead of the rest.
 //!
-//! Departure: under the RED family, a bulk flow that comes back is not new. With hosts or classes,
-//! the old flows take their turns in a [`Tree`].
+//! Departures: under the RED family, a bulk flow that comes back is not new, and one that is behind
+//! has longer turns. With hosts or classes, the old flows take their turns in a [`Tree`].
 
 use super::classes::Allowances;
 use super::hosts::{self, Ends, Hosts};
 use super::owners::{Level, Owners};
-use super::share::Weight;
 use super::tree::{FLOWS, Id, Round, Tree};
 use crate::egress::classify::{HostHashes, Record};
 use crate::egress::queue::Settings;
@@ -16,10 +15,7 @@ use crate::packet::Class;
 use crate::units::Nanos;
 
 /// The search for the longest queue looks at about this many flows for each drop.
-const SEARCH_PER_DROP: u32 = 16;
-/// A flow that wanted more than its share is not new for so long. Many TCP flows at a short target
-/// would otherwise all count as sparse, and the really sparse ones would wait behind them.
-const BULK_MEMORY: Nanos = Nanos::from_secs(1);
+const SEARCH_PER_DROP: u32 = 8;
 
 /// How the link is shared out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,12 +57,6 @@ impl Flow {
             after_in_voice: None,
         }
     }
-
-    /// Takes note that it wants more than its share.
-    #[inline]
-    pub fn note_bulk(&mut self, now: Nanos) {
-        self.bulk_until = now + BULK_MEMORY;
-    }
 }
 
 /// The flow that sends next, which has a frame.
@@ -77,6 +67,26 @@ pub(super) struct Turn {
     pub is_bulk: bool,
     /// The class on whose allowance it goes.
     pub allowance: Class,
+    /// See [`QueueView::lag`](crate::aqm::QueueView::lag).
+    pub lag: u32,
+    /// What its groups have yet to hear of: the bytes that it has been charged, and those that have
+    /// left it. They are told once, when it stops sending.
+    spent: u32,
+    taken: u32,
+}
+
+impl Turn {
+    #[inline]
+    fn new(id: Id, is_bulk: bool, allowance: Class) -> Self {
+        Self {
+            id,
+            is_bulk,
+            allowance,
+            lag: 0,
+            spent: 0,
+            taken: 0,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -86,6 +96,8 @@ pub(super) struct Flows {
     owners: Owners,
     hosts: Hosts,
     flows: Box<[Flow; FLOWS]>,
+    /// The turn in progress, unless something has come between.
+    turn: Option<Turn>,
     new: Round,
     /// How many flows are in `new`.
     fresh: u32,
@@ -105,6 +117,7 @@ impl Flows {
             owners: Owners::new(),
             hosts: Hosts::new(),
             flows: (vec![Flow::unused(); FLOWS].try_into()).expect("the length is the array's"),
+            turn: None,
             new: Round::default(),
             fresh: 0,
             voice: Round::default(),
@@ -217,7 +230,7 @@ impl Flows {
         if self.sharing.by_hosts {
             parent = self.join_pair(ends, parent, settings);
         }
-        self.tree.activate(id, parent, settings.quantum);
+        self.tree.activate(id, parent, settings.turns.quantum);
     }
 
     #[inline]
@@ -226,12 +239,13 @@ impl Flows {
             (ends, root),
             &mut self.owners,
             &mut self.tree,
-            settings.quantum,
+            settings.turns.quantum,
         )
     }
 
     #[inline(never)]
     fn start(&mut self, id: Id, class: Class, settings: &Settings, now: Nanos) {
+        self.settle(settings);
         self.flow(id).class = class;
         self.activate(id, settings);
         self.active += 1;
@@ -255,10 +269,38 @@ impl Flows {
     /// The flow whose turn it is.
     #[inline(always)]
     pub fn next(&mut self, settings: &Settings) -> Option<Turn> {
+        match self.turn {
+            Some(turn) if !self.tree[turn.id].frames.is_empty() => Some(turn),
+            _ => {
+                self.begin_turn(settings);
+                self.turn
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn begin_turn(&mut self, settings: &Settings) {
+        self.settle(settings);
+        self.turn = self.choose(settings).map(|turn| Turn {
+            lag: self.tree.lag(turn.id) / settings.turns.quantum,
+            ..turn
+        });
+    }
+
+    /// Tells a flow's groups what it has sent, after which the next flow is chosen afresh.
+    #[inline(always)]
+    fn settle(&mut self, settings: &Settings) {
+        if let Some(turn) = self.turn.take() {
+            (self.tree).settle(turn.id, turn.spent, turn.taken, settings.turns.most_lag);
+        }
+    }
+
+    #[inline(always)]
+    fn choose(&mut self, settings: &Settings) -> Option<Turn> {
         if self.sharing.by_classes {
             return self.next_of_any_class(settings);
         }
-        match self.next_new(settings.quantum) {
+        match self.next_new(settings) {
             None => self.next_old(Id::ROOT, settings),
             new => new,
         }
@@ -266,8 +308,8 @@ impl Flows {
 
     #[cold]
     fn next_of_any_class(&mut self, settings: &Settings) -> Option<Turn> {
-        let quantum = settings.quantum;
-        if let Some(turn) = self.next_voice(quantum).or_else(|| self.next_new(quantum)) {
+        let quantum = settings.turns.quantum;
+        if let Some(turn) = self.next_voice(quantum).or_else(|| self.next_new(settings)) {
             return Some(turn);
         }
         if self.allowances.background_is_due()
@@ -302,11 +344,7 @@ impl Flows {
             let is_overdrawn = host.is_some_and(|host| self.tree.is_overdrawn(host, quantum));
             if !self.tree[id].frames.is_empty() && !is_overdrawn {
                 self.join_voice(id);
-                return Some(Turn {
-                    id,
-                    is_bulk: false,
-                    allowance: Class::Voice,
-                });
+                return Some(Turn::new(id, false, Class::Voice));
             }
         }
         None
@@ -314,25 +352,29 @@ impl Flows {
 
     /// A new flow goes ahead of every host's turn, unless its own has done that too often.
     #[inline(always)]
-    fn next_new(&mut self, quantum: u32) -> Option<Turn> {
+    fn next_new(&mut self, settings: &Settings) -> Option<Turn> {
+        let quantum = settings.turns.quantum;
         while let Some(id) = self.new.first() {
             let mut groups = self.tree.groups(id).into_iter().flatten();
             let is_overdrawn = groups.any(|group| self.tree.is_overdrawn(group, quantum));
             let node = &mut self.tree[id];
             if node.deficit > 0 && !node.frames.is_empty() && !is_overdrawn {
-                return Some(Turn {
-                    id,
-                    is_bulk: self.active == self.fresh,
-                    allowance: Class::Ordinary,
-                });
+                return Some(Turn::new(id, self.active == self.fresh, Class::Ordinary));
             }
             if node.deficit <= 0 {
                 node.deficit += i64::from(quantum);
             }
-            // An emptied new flow waits out a round, or it could be new for ever and starve the rest.
             self.new.pop(node.after);
             self.fresh -= 1;
-            self.tree.line_up(id);
+            // An emptied new flow waits out a round, or it could be new for ever and starve the rest.
+            // One that is behind has starved nobody.
+            if node.frames.is_empty() && self.tree.lag(id) > 0 {
+                self.tree.retire(id);
+                settings.rule.on_flow_end(&mut self.flow(id).memory);
+                self.active -= 1;
+            } else {
+                self.tree.line_up(id);
+            }
         }
         None
     }
@@ -341,35 +383,54 @@ impl Flows {
     #[inline(always)]
     fn next_old(&mut self, root: Id, settings: &Settings) -> Option<Turn> {
         loop {
-            let id = self.tree.next(root, settings.quantum, |id| {
+            let id = self.tree.next(root, settings.turns.quantum, |id| {
                 (settings.rule).on_flow_end(&mut self.flows[id.index() % FLOWS].memory);
                 self.active -= 1;
             })?;
             if self.flow(id).standing != Standing::Misplaced {
-                return Some(Turn {
-                    id,
-                    is_bulk: true,
-                    allowance: Class::Ordinary,
-                });
+                return Some(Turn::new(id, true, Class::Ordinary));
             }
             self.move_to_hosts(id, settings);
         }
     }
 
-    /// Takes a frame from the turns of a flow's groups and class, and by `weight` from its own.
+    /// Counts bytes that have left the flow whose turn it is.
     #[inline(always)]
-    pub fn charge(
-        &mut self,
-        turn: Turn,
-        charge: u32,
-        weight: Weight,
-        settings: &Settings,
-        now: Nanos,
-    ) {
-        self.tree[turn.id].deficit -= weight.of_charge(charge);
-        self.tree.charge_groups(turn.id, charge, now);
+    pub fn take(&mut self, bytes: u32) {
+        if let Some(turn) = &mut self.turn {
+            self.tree[turn.id].bytes -= u64::from(bytes);
+            turn.taken += bytes;
+        }
+    }
+
+    /// Takes a frame that was sent from its turn.
+    #[inline(always)]
+    pub fn charge(&mut self, charge: u32, settings: &Settings, now: Nanos) {
+        let Some(turn) = &mut self.turn else { return };
+        turn.spent += charge;
+        let (turn, node) = (*turn, &mut self.tree[turn.id]);
+        node.deficit -= i64::from(charge);
+        if node.deficit <= 0 || self.sharing.by_classes {
+            self.end_turn(turn, settings, now);
+        }
+    }
+
+    /// Takes note that a flow wants more than its share.
+    #[inline]
+    pub fn note_bulk(&mut self, id: Id, settings: &Settings, now: Nanos) {
+        self.flow(id).bulk_until = now + settings.turns.bulk_memory;
+    }
+
+    /// With classes a turn is broken off after each frame, since another class may be due.
+    #[inline(always)]
+    fn end_turn(&mut self, turn: Turn, settings: &Settings, now: Nanos) {
+        let node = &self.tree[turn.id];
+        if node.deficit <= 0 && !node.frames.is_empty() {
+            self.note_bulk(turn.id, settings, now);
+        }
+        self.settle(settings);
         if self.sharing.by_classes {
-            self.charge_class(turn, charge, settings);
+            self.charge_class(turn, turn.spent, settings);
         }
     }
 
@@ -380,7 +441,7 @@ impl Flows {
         if turn.allowance == Class::Voice {
             // Voice within its allowance may pass its flow's and its pair's share for ever.
             for id in [turn.id, self.tree[turn.id].parent] {
-                self.tree.cap_debt(id, settings.quantum);
+                self.tree.cap_debt(id, settings.turns.quantum);
             }
         }
     }
@@ -396,33 +457,30 @@ impl Flows {
     ///
     /// That is the longest, of the host that holds most. Among many flows the search is not repeated
     /// for every drop, and the longer of the last one found and the arriving flow stands in.
-    pub fn longest(&mut self, arriving: Id) -> Id {
+    pub fn longest(&mut self, arriving: Id, settings: &Settings) -> Id {
+        self.settle(settings);
         let (tree, last) = (&self.tree, self.longest);
-        let above = |id| (tree.groups(id)).map(|[pair, host]| (tree[host].bytes, tree[pair].bytes));
-        let length = |&id: &Id| (tree[id].bytes > 0).then(|| (above(id), tree[id].bytes));
+        let longer = |one: (u128, Id), id| {
+            Some((tree.rank(id), id))
+                .filter(|other| other.0 > one.0)
+                .unwrap_or(one)
+        };
         self.drops_since_search += 1;
-        let mut longest = None;
         if self.drops_since_search * SEARCH_PER_DROP < self.active {
-            // Two neighbours are also tried, in case the last one found has emptied.
-            let first = tree[tree[last].parent].round.first();
-            let near = first.into_iter().chain([tree[last].after, last, arriving]);
-            longest = near
-                .max_by_key(length)
-                .filter(|&id| above(id) >= above(last));
-            longest = longest.filter(|id| length(id).is_some() || !self.sharing.by_hosts);
+            // A neighbour is also tried, in case the last one found has emptied.
+            let (rank, id) = [last, tree[last].after]
+                .into_iter()
+                .fold((tree.rank(arriving), arriving), longer);
+            if rank > 0 && tree.rank_of_groups(id) >= tree.rank_of_groups(last) {
+                self.longest = id;
+                return id;
+            }
         }
-        if longest.is_none() {
-            self.drops_since_search = 0;
-            let old = [Id::ROOT, Id::BACKGROUND].map(|root| tree.longest(root));
-            longest = (tree.members(self.new).chain(old.into_iter().flatten())).max_by_key(length);
-        }
-        self.longest = longest.unwrap_or(arriving);
+        self.drops_since_search = 0;
+        let old = |root| tree.longest(root).unwrap_or(arriving);
+        let of_new = tree.members(self.new).fold((0, arriving), longer);
+        self.longest = longer(longer(of_new, old(Id::ROOT)), old(Id::BACKGROUND)).1;
         self.longest
-    }
-
-    /// The state of the AQM in every queue.
-    pub fn memories(&mut self) -> impl Iterator<Item = &mut Memory> {
-        self.flows.iter_mut().map(|flow| &mut flow.memory)
     }
 }
 

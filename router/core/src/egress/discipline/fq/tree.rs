@@ -5,9 +5,8 @@
 //! fairness = "hosts":  root ─ host ─ pair of hosts ─ flow
 //! ```
 
-use super::share::{TypicalUsage, Usage, Weight};
+use crate::aqm::QueueView;
 use crate::egress::slab::List;
-use crate::units::Nanos;
 
 /// The nodes are numbered in this order: flows, pairs, hosts, roots.
 pub(super) const FLOWS: usize = 2048;
@@ -15,9 +14,6 @@ pub(super) const PAIRS: usize = 1024;
 pub(super) const HOSTS: usize = 512;
 pub(super) const NODES: usize = 4096;
 
-/// A group's weight is worked out again when it has sent so much, or so long has passed.
-const REWEIGH_BYTES: u32 = 16_384;
-const REWEIGH_TIME: Nanos = Nanos::from_millis(4);
 /// A group may send ahead of its turn until it owes so many turns.
 const MOST_DEBT: i64 = 8;
 
@@ -85,12 +81,12 @@ pub(super) struct Node {
     pub bytes: u64,
     /// The bytes that it may still send in this round.
     pub deficit: i64,
-    pub usage: Usage,
-    /// Of its children.
-    pub typical: TypicalUsage,
-    /// A group's weight beside its siblings, and the bytes that it has sent since that was set.
-    weight: Weight,
-    unweighed: u32,
+    /// How far the busiest of its children has come, in bytes. It wraps.
+    lead: u32,
+    /// How far it has come itself, on its parent's scale.
+    served: u32,
+    /// The bytes by which it was behind the busiest when it last sent.
+    lag: u32,
     pub round: Round,
     /// How many of its children are active.
     pub children: u16,
@@ -109,10 +105,10 @@ impl Node {
             frames: List::EMPTY,
             bytes: 0,
             deficit: 0,
-            usage: Usage::default(),
-            typical: TypicalUsage::default(),
-            weight: Weight::EVEN,
-            unweighed: 0,
+            // A newcomer has had nothing, and so starts as far behind as any.
+            served: 1 << 31,
+            lead: 0,
+            lag: 0,
             round: Round::default(),
             children: 0,
             parent: Id::ROOT,
@@ -197,7 +193,8 @@ impl Tree {
             };
             let node = &mut self[id];
             if node.deficit <= 0 {
-                node.deficit += i64::from(quantum);
+                // Whoever is farthest behind has turns of twice the length.
+                node.deficit += i64::from(quantum + node.lag / QueueView::MOST_LAG);
                 let after = node.after;
                 if let Some((first, last)) = &mut self[parent].round.ends
                     && first != last
@@ -221,12 +218,19 @@ impl Tree {
     #[inline]
     pub fn retire_first(&mut self, parent: Id) {
         if let Some(id) = self[parent].round.first() {
-            let node = &mut self[id];
-            (node.active, node.shared) = (false, false);
-            let after = node.after;
+            let after = self[id].after;
             self[parent].round.pop(after);
-            self[parent].children -= 1;
+            self.retire(id);
         }
+    }
+
+    /// The same for a node that is in no round.
+    #[inline]
+    pub fn retire(&mut self, id: Id) {
+        let node = &mut self[id];
+        (node.active, node.shared) = (false, false);
+        let parent = node.parent;
+        self[parent].children -= 1;
     }
 
     /// Whether a node has sent as far ahead of its turn as it may.
@@ -240,51 +244,37 @@ impl Tree {
         self[id].deficit = self[id].deficit.max(-MOST_DEBT * i64::from(quantum));
     }
 
-    /// How heavily a frame counts against its flow, beside the flow's siblings.
+    /// Tells a flow's groups of the bytes that it has been charged, and of those that have left it.
     #[inline(always)]
-    pub fn weigh(&mut self, flow: Id, bytes: u32, now: Nanos) -> Weight {
-        self[flow].usage.age(now);
-        let Node { parent, usage, .. } = self[flow];
-        let siblings = &mut self[parent];
-        (siblings.typical).weigh(usage, bytes, siblings.children == 1)
-    }
-
-    /// Adds what a node has sent to its usage.
-    #[inline(always)]
-    pub fn count_usage(&mut self, id: Id, bytes: u32) {
-        let Node {
-            parent, mut usage, ..
-        } = self[id];
-        self[parent].typical.add(&mut usage, bytes);
-        self[id].usage = usage;
-    }
-
-    /// How heavily a flow's pair and host count against it.
-    #[inline(always)]
-    pub fn weight_of_groups(&self, flow: Id) -> Weight {
-        (self.groups(flow)).map_or(Weight::EVEN, |[pair, host]| {
-            self[pair].weight.times(self[host].weight)
-        })
-    }
-
-    /// Takes a frame that a flow has sent from the turns of its pair and its host.
-    #[inline(always)]
-    pub fn charge_groups(&mut self, flow: Id, charge: u32, now: Nanos) {
-        for id in self.groups(flow).into_iter().flatten() {
-            let node = &mut self[id];
-            node.deficit -= node.weight.of_charge(charge);
-            node.unweighed += charge;
-            if node.unweighed >= REWEIGH_BYTES || node.usage.is_older(REWEIGH_TIME, now) {
-                self.reweigh(id, now);
+    pub fn settle(&mut self, flow: Id, spent: u32, taken: u32, most_lag: u32) {
+        self.serve(flow, spent, most_lag);
+        if let Some(groups) = self.groups(flow) {
+            for id in groups {
+                self[id].bytes -= u64::from(taken);
+                self[id].deficit -= i64::from(spent);
+                self.serve(id, spent, most_lag);
             }
         }
     }
 
-    #[cold]
-    fn reweigh(&mut self, id: Id, now: Nanos) {
-        let bytes = std::mem::take(&mut self[id].unweighed);
-        self[id].weight = self.weigh(id, bytes, now);
-        self.count_usage(id, bytes);
+    /// What a node sends first makes up for its lag. The rest puts its siblings behind.
+    #[inline(always)]
+    fn serve(&mut self, id: Id, bytes: u32, most_lag: u32) {
+        let Node { parent, served, .. } = self[id];
+        let lag = self[parent].lead.wrapping_sub(served).min(most_lag);
+        let made_up = lag.min(bytes);
+        let lead = self[parent].lead.wrapping_add(bytes - made_up);
+        self[parent].lead = lead;
+        let node = &mut self[id];
+        node.lag = lag - made_up;
+        node.served = lead.wrapping_sub(node.lag);
+    }
+
+    /// The bytes by which a flow, its pair and its host are each behind their busiest sibling.
+    #[inline(always)]
+    pub fn lag(&self, flow: Id) -> u32 {
+        let of_groups = |[pair, host]: [Id; 2]| self[pair].lag + self[host].lag;
+        self[flow].lag + self.groups(flow).map_or(0, of_groups)
     }
 
     pub fn members(&self, round: Round) -> impl Iterator<Item = Id> {
@@ -294,10 +284,36 @@ impl Tree {
         })
     }
 
+    /// Orders flows by what their hosts hold, then their pairs, and then they themselves. It is 0 for
+    /// one that holds nothing.
+    #[inline(always)]
+    pub fn rank(&self, flow: Id) -> u128 {
+        match self[flow].bytes {
+            0 => 0,
+            bytes => u128::from(self.rank_of_groups(flow)) << 64 | u128::from(bytes),
+        }
+    }
+
+    #[inline(always)]
+    pub fn rank_of_groups(&self, flow: Id) -> u64 {
+        // Beyond 4 GB in a queue, the order among pairs would only be rougher.
+        (self.groups(flow)).map_or(0, |[pair, host]| self[host].bytes << 32 | self[pair].bytes)
+    }
+
     /// The longest flow of the longest group, among those in the rounds under `id`.
     pub fn longest(&self, mut id: Id) -> Option<Id> {
         while !id.is_flow() {
-            id = (self.members(self[id].round)).max_by_key(|&child| self[child].bytes)?;
+            let (mut child, last) = self[id].round.ends?;
+            let mut most = 0;
+            loop {
+                if self[child].bytes >= most {
+                    (most, id) = (self[child].bytes, child);
+                }
+                if child == last {
+                    break;
+                }
+                child = self[child].after;
+            }
         }
         Some(id)
     }
