@@ -203,6 +203,6 @@ fn a_flood_gets_little_more_than_its_share_beside_flows_that_back_off() {
         rig.offer(Frame::new(999, 1000));
     }
     let sent = |chosen: fn(u16) -> bool| rig.wire.delays(Nanos::from_secs(10), chosen).len() as f64;
-    let share = sent(|flow| flow == 999) / sent(|_| true);
-    assert_near(share, 0.1, 0.1);
+    let others = sent(|flow| flow != 999) / sent(|_| true);
+    assert_near(others, 0.9, 0.02);
 }
