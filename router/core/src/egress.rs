@@ -365,18 +365,19 @@ impl<F> Egress<F> {
     /// Moves one frame from the discipline through the shaper to the line, if there is one.
     #[inline(always)]
     fn serve(&mut self, at: Nanos, sink: &mut impl Sink<F>) -> bool {
-        let Some(departure) = self.disciplines.dequeue(&mut self.queue, at, sink) else {
+        let Some(index) = self.disciplines.dequeue(&mut self.queue, at, sink) else {
             return false;
         };
+        let event = self.queue.depart(index, at, sink);
         if self.line.is_impaired() {
-            self.impair(departure.index, departure.event, sink);
+            self.impair(index, event, sink);
         } else {
-            if let Some(frame) = &self.queue.slab.slot(departure.index).frame {
-                sink.observe(frame, departure.event);
+            if let Some(frame) = &self.queue.slab.slot(index).frame {
+                sink.observe(frame, event);
             }
-            self.line.enter(&mut self.queue.slab, departure.index, at);
+            self.line.enter(&mut self.queue.slab, index, at);
         }
-        self.charge(departure.charge);
+        self.charge(self.queue.settings.framing.charge(event.size));
         true
     }
 

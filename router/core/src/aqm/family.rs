@@ -121,6 +121,12 @@ pub(crate) trait Family {
         None
     }
 
+    /// Whether flow queueing must call [`Family::on_arrival`]. Leaving it out saves time.
+    #[inline]
+    fn judges_flows_arrivals(&self) -> bool {
+        true
+    }
+
     /// Whether a single queue may leave out [`Family::on_departure`], which saves time.
     #[inline]
     fn ignores_departures(&self) -> bool {

@@ -178,6 +178,11 @@ impl Family for Red {
     }
 
     #[inline]
+    fn judges_flows_arrivals(&self) -> bool {
+        false
+    }
+
+    #[inline]
     fn ignores_departures(&self) -> bool {
         true
     }

@@ -11,9 +11,9 @@ mod interface;
 use super::classify::Record;
 use super::dual_counts::QueueCounts;
 use super::event::DropReason;
-use super::queue::{Arrival, Departure, Queue};
+use super::queue::{Arrival, Queue};
 use super::sink::Sink;
-use super::slab::List;
+use super::slab::{Index, List};
 use crate::aqm::{Action, QueueView};
 use crate::settings::Scheduler;
 use crate::units::Nanos;
@@ -126,10 +126,10 @@ impl Disciplines {
         queue: &mut Queue<F>,
         now: Nanos,
         sink: &mut impl Sink<F>,
-    ) -> Option<Departure> {
-        let departure = self.fifo.dequeue(queue, now, sink);
-        if departure.is_some() || self.settings.scheduler == Scheduler::Fifo {
-            return departure;
+    ) -> Option<Index> {
+        let index = self.fifo.dequeue(queue, now, sink);
+        if index.is_some() || self.settings.scheduler == Scheduler::Fifo {
+            return index;
         }
         dispatch!(self.dequeue(queue, now, sink))
     }

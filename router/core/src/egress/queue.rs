@@ -56,15 +56,6 @@ pub(super) struct Arrival<F> {
     pub now: Nanos,
 }
 
-/// A frame that has left the queue, and is on no list.
-pub(super) struct Departure {
-    pub index: Index,
-    /// The bytes that the link spends on it.
-    pub charge: u32,
-    /// The sink has yet to hear of it, since the line may still lose the frame.
-    pub event: Event,
-}
-
 #[derive(Debug)]
 pub(super) struct Queue<F> {
     pub settings: Settings,
@@ -182,20 +173,16 @@ impl<F> Queue<F> {
             && behind + u64::from(record.bytes) <= 2 * u64::from(self.settings.full_size)
     }
 
-    /// Lets a frame that has left the backlog go on to the shaper.
+    /// Lets a frame that has left the backlog go on to the shaper. The sink has yet to hear of it,
+    /// since the line may still lose the frame.
     #[inline(always)]
-    pub fn depart(&mut self, index: Index, now: Nanos, sink: &mut impl Sink<F>) -> Departure {
+    pub fn depart(&mut self, index: Index, now: Nanos, sink: &mut impl Sink<F>) -> Event {
         let slot = self.slab.slot(index);
         let event = slot.departure(now, self.backlog.packets);
         if let Some(frame) = &mut slot.frame {
             self.classifier.note_outcome(frame, event, sink);
         }
-        let charge = self.settings.framing.charge(event.size);
-        Departure {
-            index,
-            charge,
-            event,
-        }
+        event
     }
 
     /// Whether an arrival that the AQM did not pass survives, with a mark.
@@ -248,8 +235,13 @@ impl<F> Queue<F> {
 
     /// Marks an ECT(1) frame that has left its flow's queue, if L4S is on and its wait calls for it.
     #[inline(always)]
-    pub fn mark_by_wait(&mut self, index: Index, wait: Nanos, sink: &mut impl Sink<F>) {
-        let record = self.slab.slot(index).record;
+    pub fn mark_by_wait(
+        &mut self,
+        index: Index,
+        record: Record,
+        wait: Nanos,
+        sink: &mut impl Sink<F>,
+    ) {
         if let Some(threshold) = self.l4s_for(record) {
             self.has_seen_l4s = true;
             self.unsteered.packets += u64::from(threshold.holds(wait));

@@ -59,8 +59,8 @@ pub(crate) struct State {
     /// When it last was, or zero, and how long it was given to answer.
     signalled: Nanos,
     pause: Nanos,
-    /// The port's, and only shown: the bulk flows' queue, and the share of them that is signalled.
-    average: i64,
+    /// The port's, and only shown: the bulk packets' mean wait, and the share of them that is signalled.
+    wait: i64,
     share: i64,
 }
 
@@ -147,15 +147,20 @@ impl Family for Patient {
 
     #[inline]
     fn on_idle(&self, state: &mut State, idle: Nanos) {
-        self.forgetting.idle(&mut state.average, idle);
+        self.forgetting.idle(&mut state.wait, idle);
         self.forgetting.idle(&mut state.share, idle);
     }
 
     #[inline]
     fn on_bulk(&self, state: &mut State, wait: Nanos, action: Action) {
         let signal = Probability::ONE.0.cast_signed() * i64::from(action != Action::Pass);
-        (self.forgetting).add(&mut state.average, self.gauge.scale.of_wait(wait));
+        self.forgetting.add(&mut state.wait, wait.0.cast_signed());
         self.forgetting.add(&mut state.share, signal);
+    }
+
+    #[inline]
+    fn judges_flows_arrivals(&self) -> bool {
+        false
     }
 
     fn follow(&mut self, rate: Rate) {
@@ -169,7 +174,7 @@ impl Family for Patient {
         Reading {
             probability: Some(Probability(state.share.cast_unsigned())),
             lasting: None,
-            average: Some(state.average),
+            average: Some(self.gauge.scale.of_wait(Nanos(state.wait.cast_unsigned()))),
             scale: Some(self.gauge.scale),
         }
     }

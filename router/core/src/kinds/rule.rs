@@ -75,6 +75,11 @@ impl Rule {
     }
 
     #[inline(always)]
+    pub fn judges_flows_arrivals(&self) -> bool {
+        dispatch!(self.judges_flows_arrivals())
+    }
+
+    #[inline(always)]
     pub fn ignores_departures(&self) -> bool {
         dispatch!(self.ignores_departures())
     }

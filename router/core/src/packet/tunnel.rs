@@ -52,8 +52,12 @@ impl Packet {
         let (ether_type, start) = match self.protocol {
             _ if self.fragment => return None,
             UDP => match word(frame, at + 2)? {
-                port if VXLAN_PORTS.contains(&port) => (ETHER_BRIDGED, at + 16),
+                port if VXLAN_PORTS.contains(&port) => {
+                    std::hint::cold_path();
+                    (ETHER_BRIDGED, at + 16)
+                }
                 GENEVE_PORT => {
+                    std::hint::cold_path();
                     let option_words = usize::from(word(frame, at + 8)? >> 8 & 0x3f);
                     (word(frame, at + 10)?, at + 16 + 4 * option_words)
                 }

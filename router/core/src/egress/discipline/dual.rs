@@ -10,7 +10,7 @@ use crate::aqm::{Action, Pressure, Probability, Recurrence};
 use crate::egress::dual_counts::DualQueue::{self, Classic, L4s};
 use crate::egress::dual_counts::QueueCounts;
 use crate::egress::event::DropReason;
-use crate::egress::queue::{Arrival, Departure, Queue};
+use crate::egress::queue::{Arrival, Queue};
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, List};
 use crate::packet::Codepoint;
@@ -189,7 +189,7 @@ impl Discipline for Dual {
         queue: &mut Queue<F>,
         now: Nanos,
         sink: &mut impl Sink<F>,
-    ) -> Option<Departure> {
+    ) -> Option<Index> {
         let (mut pressure, mut drops) = (Pressure::default(), 0_u32);
         loop {
             let (which, oldest) = self.next(queue)?;
@@ -227,7 +227,7 @@ impl Discipline for Dual {
             counts.sent_packets += 1;
             counts.sent_bytes += u64::from(bytes);
             counts.marks += u64::from(queue.slab.slot(index).marked);
-            return Some(queue.depart(index, now, sink));
+            return Some(index);
         }
     }
 

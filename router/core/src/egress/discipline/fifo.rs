@@ -3,9 +3,9 @@
 use super::interface::Discipline;
 use crate::aqm::{Action, QueueView};
 use crate::egress::event::DropReason;
-use crate::egress::queue::{Arrival, Departure, Queue};
+use crate::egress::queue::{Arrival, Queue};
 use crate::egress::sink::Sink;
-use crate::egress::slab::List;
+use crate::egress::slab::{Index, List};
 use crate::units::Nanos;
 
 #[derive(Debug)]
@@ -64,7 +64,7 @@ impl Discipline for Fifo {
         queue: &mut Queue<F>,
         now: Nanos,
         sink: &mut impl Sink<F>,
-    ) -> Option<Departure> {
+    ) -> Option<Index> {
         loop {
             let index = queue.slab.pop(&mut self.frames)?;
             let (_, wait) = queue.leave(index, now);
@@ -77,7 +77,7 @@ impl Discipline for Fifo {
                     continue;
                 }
             }
-            return Some(queue.depart(index, now, sink));
+            return Some(index);
         }
     }
 

@@ -10,13 +10,13 @@ mod tree;
 use super::interface::Discipline;
 use crate::aqm::{Action, QueueView};
 use crate::egress::event::DropReason;
-use crate::egress::queue::{Arrival, Departure, Queue};
+use crate::egress::queue::{Arrival, Queue};
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, List};
 use crate::packet::Ack;
 use crate::units::Nanos;
+use flows::Flows;
 pub(crate) use flows::Sharing;
-use flows::{Flows, Turn};
 use tree::Id;
 
 #[derive(Debug)]
@@ -36,17 +36,44 @@ impl Fq {
         self.flows.share(sharing);
     }
 
-    /// Takes the first frame of the flow whose turn it is off its list.
     #[inline(always)]
-    fn next<F>(&mut self, queue: &mut Queue<F>) -> Option<(Turn, Index)> {
-        let turn = self.flows.next(&queue.settings)?;
-        let index = queue.slab.pop(&mut self.flows.tree[turn.id].frames)?;
-        self.flows.take(queue.slab.slot(index).record.bytes);
-        Some((turn, index))
+    fn join<F>(&mut self, queue: &mut Queue<F>, id: Id, arrival: Arrival<F>, marked: bool) {
+        self.flows.tree.hold(id, arrival.record.bytes.into());
+        queue.join(&mut self.flows.tree[id].frames, arrival, marked);
+    }
+
+    /// For a frame that may be dropped, or have another dropped.
+    #[inline(never)]
+    fn enqueue_judged<F>(
+        &mut self,
+        queue: &mut Queue<F>,
+        id: Id,
+        mut arrival: Arrival<F>,
+        sink: &mut impl Sink<F>,
+    ) {
+        let (record, now) = (arrival.record, arrival.now);
+        if queue.settings.ack_filter
+            && record.bytes <= Ack::LONGEST
+            && let Some(last) =
+                acks::redundant(queue, self.flows.tree[id].frames, &mut arrival, sink)
+        {
+            return (self.flows.tree).hold(id, acks::replace(queue, last, arrival, sink));
+        }
+        let view = self.view_of(queue, id, now);
+        let memory = &mut self.flows.flow(id).memory;
+        let action = (queue.settings.rule).on_arrival(memory, view, &mut queue.random);
+        let marked = action != Action::Pass;
+        if marked && !queue.mark(action, &mut arrival, sink) {
+            return queue.refuse(arrival, DropReason::Aqm, sink);
+        }
+        if let Err(reason) = self.make_room(queue, (id, record.bytes, now), sink) {
+            return queue.refuse(arrival, reason, sink);
+        }
+        self.join(queue, id, arrival, marked);
     }
 
     /// Drops from the longest flows until a packet for `id` fits, or says why it cannot.
-    #[cold]
+    #[inline(always)]
     fn make_room<F>(
         &mut self,
         queue: &mut Queue<F>,
@@ -80,36 +107,20 @@ impl Discipline for Fq {
     }
 
     #[inline(always)]
-    fn enqueue<F>(
-        &mut self,
-        queue: &mut Queue<F>,
-        mut arrival: Arrival<F>,
-        sink: &mut impl Sink<F>,
-    ) {
-        let (record, now) = (arrival.record, arrival.now);
-        let hosts = || queue.classifier.hosts(&mut arrival.frame, sink);
+    fn enqueue<F>(&mut self, queue: &mut Queue<F>, arrival: Arrival<F>, sink: &mut impl Sink<F>) {
+        let Arrival {
+            mut frame,
+            record,
+            now,
+        } = arrival;
+        let hosts = || queue.classifier.hosts(&mut frame, sink);
         let id = self.flows.join(record, hosts, &queue.settings, now);
-        if queue.settings.ack_filter
-            && record.bytes <= Ack::LONGEST
-            && let Some(last) =
-                acks::redundant(queue, self.flows.tree[id].frames, &mut arrival, sink)
-        {
-            return (self.flows.tree).hold(id, acks::replace(queue, last, arrival, sink));
+        let is_judged = queue.settings.ack_filter || queue.settings.rule.judges_flows_arrivals();
+        if is_judged || queue.may_lack_room(record.bytes) {
+            // Rebuilt here, or the compiler would write it to memory for every frame.
+            return self.enqueue_judged(queue, id, Arrival { frame, record, now }, sink);
         }
-        let view = self.view_of(queue, id, now);
-        let memory = &mut self.flows.flow(id).memory;
-        let action = (queue.settings.rule).on_arrival(memory, view, &mut queue.random);
-        let marked = action != Action::Pass;
-        if marked && !queue.mark(action, &mut arrival, sink) {
-            return queue.refuse(arrival, DropReason::Aqm, sink);
-        }
-        if queue.may_lack_room(record.bytes)
-            && let Err(reason) = self.make_room(queue, (id, record.bytes, now), sink)
-        {
-            return queue.refuse(arrival, reason, sink);
-        }
-        self.flows.tree.hold(id, record.bytes.into());
-        queue.join(&mut self.flows.tree[id].frames, arrival, marked);
+        self.join(queue, id, Arrival { frame, record, now }, false);
     }
 
     #[inline(always)]
@@ -118,17 +129,16 @@ impl Discipline for Fq {
         queue: &mut Queue<F>,
         now: Nanos,
         sink: &mut impl Sink<F>,
-    ) -> Option<Departure> {
+    ) -> Option<Index> {
         loop {
-            let (turn, index) = self.next(queue)?;
-            let id = turn.id;
-            let (bytes, wait) = queue.leave(index, now);
+            let index = self.flows.pop(&mut queue.slab, &queue.settings)?;
+            let (turn, record) = (self.flows.turn(), queue.slab.slot(index).record);
+            let (id, (bytes, wait)) = (turn.id, queue.leave(index, now));
             let view = QueueView {
                 size: bytes,
                 lag: turn.lag,
                 ..self.view_of(queue, id, now)
             };
-            let record = queue.slab.slot(index).record;
             let is_held_by_l4s = queue.is_held_by_l4s(record, wait);
             let is_spared = is_held_by_l4s || queue.may_keep(record, view.bytes);
             let judged = if is_spared { Nanos::ZERO } else { wait };
@@ -145,10 +155,10 @@ impl Discipline for Fq {
                     continue;
                 }
             }
-            queue.mark_by_wait(index, wait, sink);
-            let departure = queue.depart(index, now, sink);
-            self.flows.charge(departure.charge, &queue.settings, now);
-            return Some(departure);
+            queue.mark_by_wait(index, record, wait, sink);
+            self.flows
+                .charge(queue.settings.framing.charge(bytes), &queue.settings, now);
+            return Some(index);
         }
     }
 
@@ -164,7 +174,7 @@ impl Discipline for Fq {
     }
 
     fn drain<F>(&mut self, queue: &mut Queue<F>, into: &mut List) {
-        while let Some((_, index)) = self.next(queue) {
+        while let Some(index) = self.flows.pop(&mut queue.slab, &queue.settings) {
             let slot = queue.slab.slot(index);
             let charge = queue.settings.framing.charge(slot.record.bytes);
             self.flows.charge(charge, &queue.settings, slot.time);

@@ -1,9 +1,9 @@
 //! What a port asks of its queue discipline.
 
 use crate::aqm::{Action, QueueView};
-use crate::egress::queue::{Arrival, Departure, Queue};
+use crate::egress::queue::{Arrival, Queue};
 use crate::egress::sink::Sink;
-use crate::egress::slab::List;
+use crate::egress::slab::{Index, List};
 use crate::units::Nanos;
 
 /// The order in which frames leave, and the points at which the AQM judges them.
@@ -22,7 +22,7 @@ pub(super) trait Discipline {
         queue: &mut Queue<F>,
         now: Nanos,
         sink: &mut impl Sink<F>,
-    ) -> Option<Departure>;
+    ) -> Option<Index>;
 
     /// The verdict on a frame that finds the port empty and the link free, and so has no order to
     /// take. `None` sends it through [`Discipline::enqueue`] like any other.
