@@ -4,7 +4,7 @@ use std::fs;
 
 use aya::util::KernelVersion;
 use nix::sys::signal::Signal;
-use weir_router::lab::topology::Process;
+use weir_router::lab::topology::{Dumbbell, Process};
 
 use crate::doctor::shell;
 use crate::host::control_frames::{CHOKED, under_full_load};
@@ -12,6 +12,7 @@ use crate::host::interfaces::{FAR, connect, shapes_all_tcp};
 use crate::host::kernel_view::the_users_qdisc_classifies_by;
 use crate::host::refusals::refuses;
 use crate::host::{config, directions, gateway, shaped, shapes_tcp};
+use crate::support::traffic::{Iperf3, Ping};
 use crate::support::{self, Rig};
 
 /// Whether the kernel can run host mode. If not, weir must say what it needs.
@@ -55,11 +56,7 @@ fn a_bond_is_shaped() {
     shapes_all_tcp(&Rig::on(net, &shaped("both")), "both", &FAR);
 }
 
-#[test]
-#[ignore = "needs the guest: cargo xtask test --vm"]
-fn a_wireguard_tunnel_is_shaped() {
-    let Some(_turn) = turn() else { return };
-    let net = gateway();
+fn connect_by_wireguard(net: &Dumbbell) {
     let keys = net.router.folder().display();
     let make = format!(
         "cd {keys}; umask 077
@@ -68,7 +65,38 @@ fn a_wireguard_tunnel_is_shaped() {
          wg set wg0 listen-port 51820 private-key key$me peer $(wg pubkey <key$peer) \
              endpoint 10.2.0.$peer:51820 allowed-ips 10.9.0.$peer,fd00:9::$peer"
     );
-    connect(&net, "wg0", &make);
+    connect(net, "wg0", &make);
+}
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
+fn a_ping_loses_nothing_beside_a_flood_in_the_machines_own_wireguard_tunnel() {
+    let Some(_turn) = turn() else { return };
+    let net = gateway();
+    connect_by_wireguard(&net);
+    // Without an AQM, one queue for the tunnel would lose half of all that is in it.
+    let keys = "rate = '500kbit'\nlimit = 20\nscheduler = 'fq'\naqm.kind = 'droptail'";
+    let rig = Rig::on(net, &config("wan0", keys, ""));
+    let _flood = Iperf3::start(
+        &rig.router,
+        &rig.receiver,
+        FAR[0],
+        "--udp --bitrate 1M --time 60",
+    );
+    support::wait_until("the queue overflows", || {
+        directions(&rig.weir, "wan0")[0].drops["queue_full"] > 0
+    });
+    let ping = Ping::run(&rig.router, FAR[0], "-c 20 -i 0.1 -w 30");
+    let answered = Vec::from_iter(ping.replies.iter().map(|&(number, _)| number));
+    assert_eq!(answered, Vec::from_iter(1..=20), "{}", ping.output);
+}
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
+fn a_wireguard_tunnel_is_shaped() {
+    let Some(_turn) = turn() else { return };
+    let net = gateway();
+    connect_by_wireguard(&net);
     shapes_all_tcp(&Rig::on(net, &shaped("wg0")), "wg0", &FAR);
 }
 

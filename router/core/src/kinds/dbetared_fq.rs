@@ -24,9 +24,8 @@ use crate::units::{Nanos, Rate};
 #[cfg(test)]
 mod tests;
 
-/// The longest that a queue may stand before a signal. The longest pause after one is this times
-/// the root of the stretch: where many flows keep the link full, a needless drop costs nothing.
-const LONGEST: Nanos = Nanos::from_millis(160);
+/// How long the queue of a flow that has never been signalled may stand.
+const LONGEST: Nanos = Nanos::from_millis(200);
 /// While the queue stands, each pause is shorter than the last by this part of it.
 const PAUSE_DIVISOR: u64 = 8;
 /// A flow that is as far behind as can be may wait so many targets longer than the busiest.
@@ -48,7 +47,8 @@ pub(crate) struct Patient {
     per_turn: Nanos,
     /// How long a queue may stand, as a share of the time since the flow's last signal.
     patience: u64,
-    longest_pause: Nanos,
+    /// The most for that, and for a pause.
+    longest: Nanos,
     full_size: u32,
 }
 
@@ -73,13 +73,12 @@ impl Patient {
         (now, size): (Nanos, u32),
         random: &mut Rng,
     ) -> Action {
-        let gap = match state.signalled {
-            Nanos::ZERO => Nanos::MAX,
-            signalled => now - signalled,
-        };
+        let gap = (state.signalled != Nanos::ZERO).then(|| now - state.signalled);
         if state.due == Nanos::ZERO {
             // Rare signals mean a long round trip or a large window, and so a costly mistake.
-            let patience = Nanos(gap.0.saturating_mul(self.patience) >> SHARE_BITS).min(LONGEST);
+            let patience = gap.map_or(LONGEST, |gap| {
+                Nanos(gap.0.saturating_mul(self.patience) >> SHARE_BITS).min(self.longest)
+            });
             state.due = (now + patience).max(state.signalled + state.pause + Nanos(1));
             if now < state.due {
                 return Action::Pass;
@@ -99,7 +98,7 @@ impl Patient {
         }
         let before = match is_unanswered {
             true => state.pause,
-            false => gap.min(self.longest_pause),
+            false => gap.map_or(self.longest, |gap| gap.min(self.longest)),
         };
         state.pause = before - Nanos(before.0 / PAUSE_DIVISOR) - self.threshold;
         (state.signalled, state.due) = (now, now + state.pause);
@@ -187,7 +186,8 @@ const GAIN: f64 = 0.35;
 /// The virtual target's start and its lower bound, in targets. The upper one is the target.
 const START: f64 = 0.25;
 const LEAST: f64 = 0.125;
-/// [`Patient::patience`] while the virtual target is the target. The two shrink together.
+/// [`Patient::patience`] while the virtual target is the target. It shrinks with that, and so do
+/// the pauses: where many flows keep the link full, a needless drop costs no goodput.
 const PATIENCE: f64 = 0.5;
 
 /// The control thread's half.
@@ -245,7 +245,7 @@ impl Variant for Adapter {
             per_turn: Nanos::ZERO,
             patience: (PATIENCE * self.stretch * f64::from(1 << SHARE_BITS)) as u64,
             full_size: given.packet_size,
-            longest_pause: Nanos::from_secs_f64(LONGEST.as_secs_f64() * self.stretch.sqrt()),
+            longest: Nanos::from_secs_f64(LONGEST.as_secs_f64() * self.stretch),
         };
         rule.follow(given.rate);
         Rule::Patient(rule)

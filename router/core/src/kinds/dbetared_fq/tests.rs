@@ -153,11 +153,11 @@ impl Flow {
 }
 
 #[test]
-fn a_first_queue_may_stand_for_160_ms_and_each_pause_is_shorter_than_the_last() {
-    // The longest pause is 160 ms times the root of a quarter. Each is 7/8 of that before, less 2 ms.
-    let times = Flow::new().times(9.0, 340);
-    assert_eq!((times[0], times.len()), (160, 4));
-    for (pair, pause) in times.windows(2).zip([68.0, 57.5, 48.3]) {
+fn a_first_queue_may_stand_for_200_ms_and_each_pause_is_shorter_than_the_last() {
+    // The longest pause is a quarter of 200 ms. Each is 7/8 of that before, less 2 ms.
+    let times = Flow::new().times(9.0, 320);
+    assert_eq!((times[0], times.len()), (200, 4));
+    for (pair, pause) in times.windows(2).zip([41.75, 34.5, 28.2]) {
         assert!(
             ((pair[1] - pair[0]) as f64 - pause).abs() <= 1.0,
             "{times:?}"
@@ -166,19 +166,21 @@ fn a_first_queue_may_stand_for_160_ms_and_each_pause_is_shorter_than_the_last() 
 }
 
 #[test]
-fn a_queue_that_comes_back_may_stand_for_an_eighth_of_the_time_since_the_last_signal() {
+fn a_queue_that_comes_back_may_stand_for_an_eighth_of_the_gap_and_at_most_50_ms() {
     let mut flow = Flow::new();
-    assert_eq!(flow.times(9.0, 161), [160]);
-    flow.waits(1.0, 399);
+    assert_eq!(flow.times(9.0, 201), [200]);
+    flow.waits(1.0, 239);
+    assert_eq!(flow.times(9.0, 31), [30]);
+    flow.waits(1.0, 999);
     assert_eq!(flow.times(9.0, 51), [50]);
 }
 
 #[test]
 fn a_pause_lasts_though_the_queue_dips() {
     let mut flow = Flow::new();
-    flow.waits(9.0, 161);
+    flow.waits(9.0, 201);
     flow.waits(1.0, 9);
-    assert_eq!(flow.times(9.0, 70), [59]);
+    assert_eq!(flow.times(9.0, 40), [32]);
 }
 
 #[test]
@@ -188,8 +190,8 @@ fn a_flow_that_never_answers_is_dropped_and_no_longer_marked() {
         .iter()
         .take_while(|(_, it)| *it == Action::Signal)
         .count();
-    // 68, 57.5, 48.3 and so on reach 0 at the fourteenth.
-    assert_eq!(marks, 14);
+    // 41.75, 34.5, 28.2 and so on reach 0 at the eleventh.
+    assert_eq!(marks, 11);
     let last = Vec::from_iter((900..1000).map(|tick| (tick, Action::Drop)));
     assert!(actions.ends_with(&last));
 }
@@ -204,7 +206,7 @@ fn a_flow_that_is_farthest_behind_may_wait_two_targets_longer() {
         let mut flow = Flow::new();
         flow.view.lag = lag;
         assert_eq!(flow.times(0.99 * threshold, 1000), [0; 0]);
-        assert_eq!(flow.times(2.0 * threshold, 161), [160]);
+        assert_eq!(flow.times(2.0 * threshold, 201), [200]);
     }
 }
 
@@ -221,7 +223,7 @@ fn a_packet_of_a_tenth_the_size_has_a_tenth_the_chance() {
     flow.view.size = 150;
     let mut is_hit = |_: &u32| {
         flow.memory = Memory::default();
-        !flow.waits(9.0, 161).is_empty()
+        !flow.waits(9.0, 201).is_empty()
     };
     let hits = (0..4000).filter(&mut is_hit).count();
     assert!((340..460).contains(&hits), "{hits}");
