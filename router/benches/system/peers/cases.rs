@@ -66,6 +66,8 @@ const fn trade(name: &'static str, target_ms: u64) -> Case {
     case(name, 20_000, "{ rtt = '40ms' }").about(Subject::Trade(Nanos::from_millis(target_ms)))
 }
 
+/// For links on which weir, at its default target, has more goodput than CAKE.
+const EVEN_GOODPUT: Subject = Subject::Trade(Nanos::from_millis(3));
 const FOUR_FLOWS: &str = "{ flows = 4, rtt = '20ms' }";
 const EIGHT_FLOWS: &str = "{ flows = 8, rtt = '30ms' }";
 const HOSTS: &str = "{ rtt = '25ms' }, { flows = 30, rtt = '25001us' }";
@@ -133,6 +135,8 @@ const SITUATIONS: &[Case] = &[
     case("cost-80", 80_000, FOUR_FLOWS).about(Subject::Cost),
     case("cost-room", 100_000, "{ flows = 4, rtt = '20ms', access_rate = '40mbit' }")
         .about(Subject::Cost),
+    case("3-flows-3ms", 16_000, "{ flows = 3, rtt = '70ms' }").about(EVEN_GOODPUT),
+    case("long-path-3ms", 20_000, "{ flows = 4, rtt = '100ms' }").about(EVEN_GOODPUT),
     trade("target-2ms", 2),
     trade("target-5ms", 5),
     trade("target-10ms", 10),

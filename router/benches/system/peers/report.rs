@@ -168,7 +168,7 @@ pub fn trade(runs: &[Run]) -> Figure {
     let line = |contender: Contender| {
         let point = |case: &Case| {
             let mean = |measure: Measure| Some(measure.estimate(runs, case, contender)?.mean);
-            matches!(case.subject, Subject::Trade(_)).then_some((mean(DELAY)?, mean(GOODPUT)?))
+            (case.name.starts_with("target-")).then_some((mean(DELAY)?, mean(GOODPUT)?))
         };
         let points = Vec::from_iter(CASES.iter().filter_map(point));
         let line = Series::marked(contender.to_string(), points.clone());
