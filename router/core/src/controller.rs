@@ -227,6 +227,7 @@ impl Controller {
                 rate: link.rate,
                 packets_per_second: link.packets_per_second(),
                 packet_size: link.packet_size,
+                is_downstream: self.resolved().settings.downstream == Some(true),
                 follows_down_to: design.follows_down_to,
             }),
         };

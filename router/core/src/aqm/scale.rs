@@ -18,6 +18,8 @@ pub(crate) struct RedParameters {
     pub rate: Rate,
     pub packets_per_second: f64,
     pub packet_size: u32,
+    /// Whether a dropped packet has used the link already.
+    pub is_downstream: bool,
     /// For thresholds given as delays: the share of the rate down to which they follow a trace.
     pub follows_down_to: Option<f64>,
 }

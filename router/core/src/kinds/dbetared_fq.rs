@@ -28,8 +28,8 @@ mod tests;
 const LONGEST: Nanos = Nanos::from_millis(200);
 /// While the queue stands, each pause is shorter than the last by this part of it.
 const PAUSE_DIVISOR: u64 = 8;
-/// A flow that is as far behind as can be may wait so many targets longer than the busiest.
-const LAGGARDS_TARGETS: u64 = 2;
+/// The virtual target is at most so many targets, and so is what a flow's own lag adds to it.
+const MOST_TARGETS: u32 = 2;
 const SHARE_BITS: u32 = 8;
 
 /// The worker's half.
@@ -47,8 +47,8 @@ pub(crate) struct Patient {
     per_turn: Nanos,
     /// How long a queue may stand, as a share of the time since the flow's last signal.
     patience: u64,
-    /// The most for that, and for a pause.
-    longest: Nanos,
+    longest_patience: Nanos,
+    longest_pause: Nanos,
     full_size: u32,
 }
 
@@ -77,7 +77,7 @@ impl Patient {
         if state.due == Nanos::ZERO {
             // Rare signals mean a long round trip or a large window, and so a costly mistake.
             let patience = gap.map_or(LONGEST, |gap| {
-                Nanos(gap.0.saturating_mul(self.patience) >> SHARE_BITS).min(self.longest)
+                Nanos(gap.0.saturating_mul(self.patience) >> SHARE_BITS).min(self.longest_patience)
             });
             state.due = (now + patience).max(state.signalled + state.pause + Nanos(1));
             if now < state.due {
@@ -98,7 +98,7 @@ impl Patient {
         }
         let before = match is_unanswered {
             true => state.pause,
-            false => gap.map_or(self.longest, |gap| gap.min(self.longest)),
+            false => gap.map_or(self.longest_pause, |gap| gap.min(self.longest_pause)),
         };
         state.pause = before - Nanos(before.0 / PAUSE_DIVISOR) - self.threshold;
         (state.signalled, state.due) = (now, now + state.pause);
@@ -166,7 +166,8 @@ impl Family for Patient {
         self.gauge.follow(rate);
         let [threshold, target] = self.lengths.map(|length| self.gauge.scale.wait_for(length));
         self.threshold = threshold;
-        self.per_turn = Nanos(target.0 / u64::from(QueueView::MOST_LAG.pow(2)) * LAGGARDS_TARGETS);
+        self.per_turn =
+            Nanos(target.0 / u64::from(QueueView::MOST_LAG.pow(2)) * u64::from(MOST_TARGETS));
     }
 
     fn read(&self, state: &mut State, _: QueueView) -> Reading {
@@ -183,11 +184,10 @@ impl Family for Patient {
 const IDLE_ALLOWED: f64 = 0.01;
 /// The size of a step that follows a second without one.
 const GAIN: f64 = 0.35;
-/// The virtual target's start and its lower bound, in targets. The upper one is the target.
+/// The virtual target's start and its lower bound, in targets.
 const START: f64 = 0.25;
 const LEAST: f64 = 0.125;
-/// [`Patient::patience`] while the virtual target is the target. It shrinks with that, and so do
-/// the pauses: where many flows keep the link full, a needless drop costs no goodput.
+/// [`Patient::patience`] while the virtual target is the target. It moves with that.
 const PATIENCE: f64 = 0.5;
 
 /// The control thread's half.
@@ -225,7 +225,10 @@ fn curve_from(threshold: f64, shape: Shape) -> DropCurve {
 impl Adapter {
     /// Less than a packet is only the wait for the one in progress.
     fn stretch_to(&mut self, stretch: f64) {
-        self.stretch = stretch.max(LEAST).max(1.0 / self.target).min(1.0);
+        self.stretch = stretch
+            .max(LEAST)
+            .max(1.0 / self.target)
+            .min(MOST_TARGETS.into());
     }
 }
 
@@ -236,6 +239,7 @@ impl Variant for Adapter {
     }
 
     fn rule(&self, given: &RedParameters) -> Rule {
+        let longest = |share: f64| Nanos::from_secs_f64(LONGEST.as_secs_f64() * share.min(1.0));
         let mut rule = Patient {
             curve: Arc::clone(&self.curve),
             gauge: Gauge::new(given),
@@ -245,7 +249,12 @@ impl Variant for Adapter {
             per_turn: Nanos::ZERO,
             patience: (PATIENCE * self.stretch * f64::from(1 << SHARE_BITS)) as u64,
             full_size: given.packet_size,
-            longest: Nanos::from_secs_f64(LONGEST.as_secs_f64() * self.stretch),
+            longest_patience: longest(self.stretch),
+            // Where many flows keep the link full, a needless drop costs nothing, except downstream.
+            longest_pause: longest(match given.is_downstream {
+                true => 1.0,
+                false => self.stretch,
+            }),
         };
         rule.follow(given.rate);
         Rule::Patient(rule)

@@ -83,10 +83,10 @@ fn a_step_is_at_most_the_whole_factor() {
 }
 
 #[test]
-fn the_virtual_target_stays_from_an_eighth_of_the_target_to_all_of_it_and_above_a_packet() {
+fn the_virtual_target_stays_from_an_eighth_of_the_target_to_twice_it_and_above_a_packet() {
     for (target, least) in [(80.0, 10.0), (6.0, 1.0)] {
         let mut steps = Steps::new(target);
-        assert_close(steps.after(100.0, 0.4, 1), target);
+        assert_close(steps.after(100.0, 0.4, 1), 2.0 * target);
         let lowest = (0..5).map(|_| steps.after(100.0, 0.0, 1)).last();
         assert_close(lowest.unwrap(), least);
     }
@@ -123,8 +123,12 @@ struct Flow {
 
 impl Flow {
     fn new() -> Self {
+        Self::of(&settings(8.0))
+    }
+
+    fn of(settings: &PortSettings) -> Self {
         Self {
-            rule: Controller::new(&settings(8.0), 0).unwrap().1.queue.rule,
+            rule: Controller::new(settings, 0).unwrap().1.queue.rule,
             memory: Memory::default(),
             view: QueueView {
                 size: 1500,
@@ -173,6 +177,14 @@ fn a_queue_that_comes_back_may_stand_for_an_eighth_of_the_gap_and_at_most_50_ms(
     assert_eq!(flow.times(9.0, 31), [30]);
     flow.waits(1.0, 999);
     assert_eq!(flow.times(9.0, 51), [50]);
+}
+
+#[test]
+fn downstream_the_first_pause_is_cut_from_all_200_ms() {
+    let mut settings = settings(8.0);
+    settings.downstream = Some(true);
+    let times = Flow::of(&settings).times(9.0, 400);
+    assert!(matches!(times[..], [200, 373 | 374]), "{times:?}");
 }
 
 #[test]
