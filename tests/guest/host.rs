@@ -12,8 +12,7 @@ use crate::host::interfaces::{FAR, connect, shapes_all_tcp};
 use crate::host::kernel_view::the_users_qdisc_classifies_by;
 use crate::host::refusals::refuses;
 use crate::host::{config, directions, gateway, shaped, shapes_tcp};
-use crate::support::traffic::{Iperf3, Ping};
-use crate::support::{self, Rig};
+use crate::support::{self, Iperf3, Ping, Rig};
 
 /// Whether the kernel can run host mode. If not, weir must say what it needs.
 pub fn has_host_mode() -> bool {

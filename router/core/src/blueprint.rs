@@ -126,8 +126,8 @@ impl PortSettings {
             ("diffserv", self.diffserv.take()),
             ("ack_filter", self.ack_filter.take()),
         ];
-        let on =
-            (switches.into_iter()).filter_map(|(key, it)| it?.then(|| format!("{key} = true")));
+        let on = switches.into_iter().filter(|&(_, it)| it == Some(true));
+        let on = on.map(|(key, _)| format!("{key} = true"));
         for given in fairness.into_iter().chain(on) {
             warnings.push(format!("{given} has no effect without scheduler = fq"));
         }
