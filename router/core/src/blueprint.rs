@@ -118,7 +118,6 @@ impl PortSettings {
                 Some(_) => Fairness::Flows,
             });
             self.diffserv.get_or_insert(false);
-            self.ack_filter.get_or_insert(false);
             return;
         }
         let fairness = self.fairness.take().map(|who| format!("fairness = {who}"));

@@ -219,17 +219,20 @@ impl Controller {
         self.rule = match (&self.blueprint.design, &self.blueprint.link) {
             (Design::Fixed(rule), _) => rule.clone(),
             (Design::Red(_), None) => unreachable!("a port with no rate has no AQM"),
-            (Design::Red(design), Some(link)) => design.variant.rule(&RedParameters {
-                weight: self.state().weight.unwrap_or(design.weight),
-                lenient: design.variant.is_lenient(),
-                spacing: design.spacing,
-                unit: design.unit,
-                rate: link.rate,
-                packets_per_second: link.packets_per_second(),
-                packet_size: link.packet_size,
-                is_downstream: self.resolved().settings.downstream == Some(true),
-                follows_down_to: design.follows_down_to,
-            }),
+            (Design::Red(design), Some(link)) => Rule::of(
+                design,
+                &RedParameters {
+                    weight: self.state().weight.unwrap_or(design.weight),
+                    lenient: design.variant.is_lenient(),
+                    spacing: design.spacing,
+                    unit: design.unit,
+                    rate: link.rate,
+                    packets_per_second: link.packets_per_second(),
+                    packet_size: link.packet_size,
+                    is_downstream: self.resolved().settings.downstream == Some(true),
+                    follows_down_to: design.follows_down_to,
+                },
+            ),
         };
         self.curve.take();
         self.update()

@@ -8,10 +8,9 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::Rule;
 use super::betared::Shape;
 use super::dbetared_fast::{self, BACKED_OFF};
-use super::design::{Interval, RedDesign, Variant};
+use super::design::{Interval, RedDesign, Stretched, Variant};
 use super::keys::Keys;
 use super::state::AqmState;
 use crate::aqm::{
@@ -65,6 +64,33 @@ pub(crate) struct State {
 }
 
 impl Patient {
+    pub(super) fn new(drawn: Stretched, given: &RedParameters) -> Self {
+        let Stretched {
+            curve,
+            target,
+            stretch,
+        } = drawn;
+        let longest = |share: f64| Nanos::from_secs_f64(LONGEST.as_secs_f64() * share.min(1.0));
+        let mut rule = Self {
+            curve,
+            gauge: Gauge::new(given),
+            forgetting: Forgetting::new(given),
+            lengths: [stretch * target, target].map(Scale::length),
+            threshold: Nanos::ZERO,
+            per_turn: Nanos::ZERO,
+            patience: (PATIENCE * stretch * f64::from(1 << SHARE_BITS)) as u64,
+            full_size: given.packet_size,
+            longest_patience: longest(stretch),
+            // Where many flows keep the link full, a needless drop costs nothing, except downstream.
+            longest_pause: longest(match given.is_downstream {
+                true => 1.0,
+                false => stretch,
+            }),
+        };
+        rule.follow(given.rate);
+        rule
+    }
+
     #[inline(never)]
     fn judge_standing(
         &self,
@@ -238,26 +264,12 @@ impl Variant for Adapter {
         curve_from(self.stretch * self.target, self.shape)
     }
 
-    fn rule(&self, given: &RedParameters) -> Rule {
-        let longest = |share: f64| Nanos::from_secs_f64(LONGEST.as_secs_f64() * share.min(1.0));
-        let mut rule = Patient {
+    fn stretched(&self) -> Option<Stretched> {
+        Some(Stretched {
             curve: Arc::clone(&self.curve),
-            gauge: Gauge::new(given),
-            forgetting: Forgetting::new(given),
-            lengths: [self.stretch * self.target, self.target].map(Scale::length),
-            threshold: Nanos::ZERO,
-            per_turn: Nanos::ZERO,
-            patience: (PATIENCE * self.stretch * f64::from(1 << SHARE_BITS)) as u64,
-            full_size: given.packet_size,
-            longest_patience: longest(self.stretch),
-            // Where many flows keep the link full, a needless drop costs nothing, except downstream.
-            longest_pause: longest(match given.is_downstream {
-                true => 1.0,
-                false => self.stretch,
-            }),
-        };
-        rule.follow(given.rate);
-        Rule::Patient(rule)
+            target: self.target,
+            stretch: self.stretch,
+        })
     }
 
     /// Idle time is the AQM's doing only if it follows a signal, so a step waits for the next one.

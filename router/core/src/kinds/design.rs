@@ -1,8 +1,9 @@
 //! What a member of the RED family makes of its keys, and how it adapts.
 
-use super::Rule;
+use std::sync::Arc;
+
 use super::state::AqmState;
-use crate::aqm::{DropCurve, Red, RedParameters};
+use crate::aqm::DropCurve;
 use crate::settings::{Spacing, Unit};
 use crate::units::Nanos;
 
@@ -46,14 +47,23 @@ impl Interval {
     }
 }
 
+/// A curve that is drawn in multiples of a threshold.
+pub(crate) struct Stretched {
+    pub curve: Arc<DropCurve>,
+    /// In packets.
+    pub target: f64,
+    /// The threshold, in targets.
+    pub stretch: f64,
+}
+
 /// What sets one RED variant apart from the others.
 pub(crate) trait Variant: Send {
     /// The curve as it stands now.
     fn curve(&self) -> DropCurve;
 
-    /// What the worker runs.
-    fn rule(&self, given: &RedParameters) -> Rule {
-        Rule::Red(Red::new(self.curve(), given))
+    /// What the worker reads in place of that, if one curve serves for every step.
+    fn stretched(&self) -> Option<Stretched> {
+        None
     }
 
     /// Takes one step. The curve is built again if [`Variant::report`] then shows a change.

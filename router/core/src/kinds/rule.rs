@@ -2,14 +2,24 @@
 
 use fastrand::Rng;
 
+use super::dbetared_fq::Patient;
+use super::design::RedDesign;
 use super::drop_tail::DropTail;
 use super::{Memory, Rule};
-use crate::aqm::{Action, Family, Pressure, QueueView, Reading};
+use crate::aqm::{Action, Family, Pressure, QueueView, Reading, Red, RedParameters};
 use crate::units::{Nanos, Rate};
 
 /// [`Family`] says what each method is for.
 impl Rule {
     pub const DROP_TAIL: Self = Self::DropTail(DropTail);
+
+    /// What the worker runs for a member of the RED family, as its adapter now stands.
+    pub fn of(design: &RedDesign, given: &RedParameters) -> Self {
+        match design.variant.stretched() {
+            Some(drawn) => Self::Patient(Patient::new(drawn, given)),
+            None => Self::Red(Red::new(design.variant.curve(), given)),
+        }
+    }
 
     #[inline(always)]
     pub fn on_arrival(&self, memory: &mut Memory, queue: QueueView, random: &mut Rng) -> Action {

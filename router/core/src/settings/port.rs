@@ -66,7 +66,7 @@ table! {
         /// Whether `fq` heeds the DSCP: background traffic yields, and voice goes first.
         diffserv: bool => derived("`false`");
         /// Whether `fq` drops a waiting TCP acknowledgement once a later one makes it redundant.
-        ack_filter: bool => derived("`false`");
+        ack_filter: bool => default(false);
     }
     facts {
         /// The largest IP packet, in bytes.

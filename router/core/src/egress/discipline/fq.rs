@@ -6,6 +6,7 @@ mod flows;
 mod hosts;
 mod owners;
 mod tree;
+mod turn;
 
 use super::interface::Discipline;
 use crate::aqm::{Action, QueueView};

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::controller::Controller;
-use crate::kinds::{Design, Memory};
+use crate::kinds::{Design, Memory, Rule};
 use crate::settings::PortSettings;
 use crate::units::QueueSize;
 

@@ -5,18 +5,18 @@
 //! has longer turns. With hosts or classes, the old flows take their turns in a [`Tree`].
 
 mod overflow;
-mod turn;
+mod serving;
 
 use super::classes::Allowances;
 use super::hosts::{self, Ends, Hosts};
 use super::owners::{Level, Owners};
 use super::tree::{FLOWS, Id, Round, Tree};
+use super::turn::Turn;
 use crate::egress::classify::{HostHashes, Record};
 use crate::egress::queue::Settings;
 use crate::kinds::Memory;
 use crate::packet::Class;
 use crate::units::Nanos;
-use turn::Turn;
 
 /// How the link is shared out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

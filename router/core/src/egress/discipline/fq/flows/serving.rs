@@ -1,40 +1,10 @@
 //! Whose turn it is, and what it costs.
 
-use super::{FLOWS, Flows, Id, Standing};
+use super::{FLOWS, Flows, Id, Standing, Turn};
 use crate::egress::queue::Settings;
 use crate::egress::slab::{Index, Slab};
 use crate::packet::Class;
 use crate::units::Nanos;
-
-/// A flow's turn to send.
-#[derive(Clone, Copy, Debug)]
-pub(in super::super) struct Turn {
-    pub id: Id,
-    /// Whether its wait is that of a bulk flow: it neither goes ahead of others nor yields to them.
-    pub is_bulk: bool,
-    /// The class on whose allowance it goes.
-    pub allowance: Class,
-    /// See [`QueueView::lag`](crate::aqm::QueueView::lag).
-    pub lag: u32,
-    /// What its groups have yet to hear of: the bytes that it has been charged, and those that have
-    /// left it. They are told once, when it stops sending.
-    spent: u32,
-    taken: u32,
-}
-
-impl Turn {
-    #[inline]
-    pub(super) fn new(id: Id, is_bulk: bool, allowance: Class) -> Self {
-        Self {
-            id,
-            is_bulk,
-            allowance,
-            lag: 0,
-            spent: 0,
-            taken: 0,
-        }
-    }
-}
 
 impl Flows {
     /// Takes the first frame of the flow whose turn it is off its list.
