@@ -1,5 +1,6 @@
 //! Pure TCP acknowledgements, and when a later one says all that an earlier one did.
 
+use super::ecn::Codepoint;
 use super::flow::Flow;
 use super::parse::{Packet, Segment, Version, array};
 
@@ -9,7 +10,6 @@ const SACK: u8 = 5;
 const TIMESTAMPS: u8 = 8;
 /// URG, PSH, RST, SYN and FIN.
 const EVENTS: u8 = 0x2f;
-const CE: u8 = 3;
 /// As many as fit in a header.
 const MOST_BLOCKS: usize = 4;
 
@@ -29,7 +29,7 @@ struct Alike {
     sequence: u32,
     /// All twelve bits, since accurate ECN counts in three of them.
     flags: [u8; 2],
-    codepoint: u8,
+    codepoint: Codepoint,
 }
 
 impl Ack {
@@ -40,12 +40,16 @@ impl Ack {
         let packet = Packet::parse(frame)?;
         let segment = packet.tcp(frame)?;
         let [offset, flags] = *array(frame, packet.transport + 12)?;
-        let (bare_header, codepoint) = match packet.version {
-            Version::V4 => (20, frame[packet.network + 1] & 3),
-            Version::V6 => (40, frame[packet.network + 1] >> 4 & 3),
+        let codepoint = packet.codepoint(frame);
+        let bare_header = match packet.version {
+            Version::V4 => 20,
+            Version::V6 => 40,
         };
         let is_pure = segment.payload == 0 && flags & (EVENTS | Segment::ACK) == Segment::ACK;
-        if !is_pure || codepoint == CE || packet.transport - packet.network != bare_header {
+        if !is_pure
+            || codepoint == Codepoint::Ce
+            || packet.transport - packet.network != bare_header
+        {
             return None;
         }
         let number = segment.acknowledgement;
