@@ -1,5 +1,6 @@
 //! Tests of the real binary.
 
+mod autorate;
 mod capabilities;
 mod capture;
 mod config;

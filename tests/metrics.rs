@@ -13,7 +13,7 @@ use weir_router::lab::topology::{Dumbbell, Namespace, Process, Weir, output};
 use crate::host;
 use crate::support::{self, Iperf3, PATIENCE, Rig, WEIR, wait_until};
 
-const ENDPOINT: &str = "127.0.0.1:9464";
+pub const ENDPOINT: &str = "127.0.0.1:9464";
 const PROMETHEUS: &str = "127.0.0.1:9090";
 
 fn config(wan0: &str) -> String {
@@ -82,10 +82,21 @@ fn dashboard_queries(direction: &str) -> Vec<String> {
         .collect()
 }
 
+pub fn is_of_automatic_rate(text: &str) -> bool {
+    text.contains("weir_line_") || text.contains("weir_rate_")
+}
+
+/// The metrics that the manual names.
+pub fn in_the_manual() -> impl Iterator<Item = &'static str> {
+    let manual = include_str!("../docs/monitoring.md");
+    manual.split('`').filter(|word| word.starts_with("weir_"))
+}
+
 const QUEUE: &str = "rate = '10mbit'\nlimit = 30\nscheduler = 'fq'\naqm = { kind = 'dbetared-fast', target = '10ms' }";
 
 /// Starts Prometheus, loads the router with these options of iperf3, and makes every query.
 fn answer_the_dashboard(rig: &Rig, direction: &str, options: &str) -> Process {
+    let has_automatic_rate = rig.stats().ports.iter().any(|port| port.auto.is_some());
     let folder = rig.router.folder();
     let settings = format!(
         "scrape_configs: [{{job_name: weir, scrape_interval: 500ms, static_configs: [{{targets: ['{ENDPOINT}']}}]}}]"
@@ -106,7 +117,10 @@ fn answer_the_dashboard(rig: &Rig, direction: &str, options: &str) -> Process {
     Iperf3::start(&rig.sender, &rig.receiver, rig.receiver.ipv4, options).report();
     let queries = dashboard_queries(direction);
     assert!(queries.len() > 10);
-    for expression in queries {
+    for expression in queries
+        .into_iter()
+        .filter(|it| has_automatic_rate || !is_of_automatic_rate(it))
+    {
         wait_until(&format!("{expression} has data"), || {
             !query(&rig.router, &expression).is_empty()
         });
@@ -117,9 +131,10 @@ fn answer_the_dashboard(rig: &Rig, direction: &str, options: &str) -> Process {
 #[test]
 fn the_dashboard_shows_one_direction_in_host_mode() {
     let Some(_turn) = support::root() else { return };
-    let ports = host::config("wan0", QUEUE, QUEUE);
+    let automatic = QUEUE.replace("rate =", "rate = 'auto'\nrate_max =");
+    let ports = host::config("wan0", QUEUE, &automatic);
     let rig = Rig::on(host::gateway(), &format!("metrics = '{ENDPOINT}'\n{ports}"));
-    answer_the_dashboard(&rig, "ingress", "-t 2 -P 6 -R");
+    answer_the_dashboard(&rig, "ingress", "-t 4 -P 6 -R");
 }
 
 #[test]
@@ -163,18 +178,17 @@ fn promtool_finds_nothing_to_say_and_the_manual_lists_every_metric() {
         );
     }
     assert!(text.contains("# TYPE weir_queue_delay_seconds histogram"));
-    let manual = include_str!("../docs/monitoring.md");
     for name in text
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
     {
         assert!(
-            manual.contains(&format!("`{name}`")),
+            in_the_manual().any(|it| it == name),
             "{name} is not in the manual"
         );
     }
-    let quoted = manual.split('`').filter(|word| word.starts_with("weir_"));
-    for name in quoted {
+    // Those need a line, and are tried on one.
+    for name in in_the_manual().filter(|it| !is_of_automatic_rate(it)) {
         assert!(
             text.contains(&format!("# TYPE {name} ")),
             "{name} is not served"

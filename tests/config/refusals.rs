@@ -16,6 +16,41 @@ fn aqm(lines: &str) -> String {
 }
 
 #[test]
+fn an_automatic_rate_that_cannot_work() {
+    let auto = |more: &str| port(&format!("rate = 'auto'\n{more}"));
+    let third = "downstream = true\n[[port]]\ninterface = 'dmz0'";
+    for (config, words) in [
+        (
+            format!("mode = 'bridge'\n{}", auto("")),
+            ["line 7", "rate = auto", "bridge"],
+        ),
+        (
+            format!("mode = 'host'\n{}", auto("downstream = true")),
+            ["line 7", "rate = auto", "ingress.rate"],
+        ),
+        (auto(third), ["line 6", "rate = auto", "only if it has two"]),
+        (
+            auto("rate_min = '9mbit'\nrate_max = '8mbit'"),
+            ["line 7", "rate_min = 9mbit", "at most rate_max"],
+        ),
+        (
+            auto("probe = ['example.org']"),
+            ["line 7", "probe = example.org", "IP addresses"],
+        ),
+        (
+            auto("probe = ['192.0.2.1', '224.0.0.1']"),
+            ["line 7", "224.0.0.1", "IP addresses"],
+        ),
+        (
+            port("rate = '5mbit'\nrate_max = '8mbit'"),
+            ["line 7", "rate_max = 8mbit", "auto"],
+        ),
+    ] {
+        assert_refused(check(config), &words);
+    }
+}
+
+#[test]
 fn a_wrong_value() {
     for (config, words) in [
         (

@@ -13,7 +13,7 @@ use statrs::statistics::Data;
 use weir_core::units::Rate;
 use weir_router::lab::results::{self, Metrics, Results, Run};
 use weir_router::lab::run::machine;
-use weir_router::lab::topology::{Dumbbell, Namespace};
+use weir_router::lab::topology::{Dumbbell, Namespace, Process};
 
 /// The binary under test.
 pub const WEIR: &str = env!("CARGO_BIN_EXE_weir");
@@ -127,6 +127,12 @@ pub fn off_target(metrics: &Metrics) -> String {
     error
         .map(|error| format!("{:+.1}%", 100.0 * error))
         .unwrap_or_default()
+}
+
+/// What all of a process's threads have taken.
+pub fn cpu_time(process: &Process) -> Result<Duration> {
+    let id = nix::unistd::Pid::from_raw(process.id().cast_signed());
+    Ok(nix::time::clock_getcpuclockid(id)?.now()?.into())
 }
 
 pub fn mebibytes(bytes: Option<u64>) -> String {

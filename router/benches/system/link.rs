@@ -81,7 +81,12 @@ fn idle(caller: &Namespace, options: &str) -> Result<(u64, f64)> {
         let stats: Value = serde_json::from_str(&stats)?;
         bytes += stats["pool"]["kernel_bytes"].as_u64().context("no pool")?;
     }
-    let busy = || links.iter().map(cpu_time).sum::<Result<Duration>>();
+    let busy = || {
+        links
+            .iter()
+            .map(harness::cpu_time)
+            .sum::<Result<Duration>>()
+    };
     let before = busy()?;
     thread::sleep(IDLE);
     let share = busy()?.saturating_sub(before).div_duration_f64(IDLE);
@@ -91,9 +96,4 @@ fn idle(caller: &Namespace, options: &str) -> Result<(u64, f64)> {
         bytes += words.nth(1).context("no Pss")?.parse::<u64>()? << 10;
     }
     Ok((bytes >> 20, 100.0 * share))
-}
-
-fn cpu_time(process: &Process) -> Result<Duration> {
-    let id = nix::unistd::Pid::from_raw(process.id().cast_signed());
-    Ok(nix::time::clock_getcpuclockid(id)?.now()?.into())
 }

@@ -1,6 +1,7 @@
 //! Benchmarks of the real binary in namespaces. `cargo xtask bench [NAME]` builds and runs them
 //! as root. Each prints Markdown, and leaves its raw results under `target/bench/NAME/`.
 
+mod autorate;
 mod bulk;
 mod dctcp;
 mod estimates;
@@ -76,6 +77,7 @@ enum Benchmark {
     /// The stability model's speed, and its fixed point beside the lab's mean queue
     Model(model::Args),
     Peers(peers::Args),
+    Autorate(autorate::Args),
     /// Prague beside Cubic under each form of L4S
     L4s(l4s::Args),
     /// Linux's DCTCP under each form of L4S, and under Linux's fq_codel, in the QEMU guest
@@ -117,6 +119,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Link => link::run(),
         Benchmark::Model(args) => model::run(args),
         Benchmark::Peers(args) => peers::run(args),
+        Benchmark::Autorate(args) => autorate::run(args),
         Benchmark::L4s(args) => l4s::run(args),
         Benchmark::Dctcp => dctcp::run(),
         Benchmark::Netem(args) => netem::run(args),

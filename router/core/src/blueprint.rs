@@ -8,7 +8,7 @@ use crate::egress::Framing;
 use crate::egress::line::Impairments;
 use crate::kinds::{Bottleneck, Design, Rule};
 use crate::settings::{
-    AqmSettings, Fairness, Kind, Limit, PortSettings, Resolved, Scheduler, SettingsError,
+    AUTOMATIC, AqmSettings, Fairness, Kind, Limit, PortSettings, Resolved, Scheduler, SettingsError,
 };
 use crate::units::{Bytes, Nanos, QueueSize, Rate};
 
@@ -37,6 +37,7 @@ impl PortSettings {
 
     pub(crate) fn blueprint(&self) -> Result<Blueprint, SettingsError> {
         self.check_ranges()?;
+        self.check_automatic()?;
         let mut settings = self.clone();
         let mut warnings = Vec::new();
         let framing = Framing::new(self.link, self.overhead);
@@ -108,6 +109,27 @@ impl PortSettings {
         (Self::keys().iter())
             .filter(|key| !key.name.starts_with("aqm.") || key.name == "aqm.packet_size")
             .try_for_each(|key| key.check(self))
+    }
+
+    fn check_automatic(&self) -> Result<(), SettingsError> {
+        let own = Self::keys()
+            .iter()
+            .filter(|key| AUTOMATIC.contains(&&*key.name));
+        let mut given = own.filter_map(|key| Some((&key.name, key.text(self)?)));
+        if let Some((key, value)) = given.next().filter(|_| !self.follows_line) {
+            return Err(SettingsError::new(key, value, "rate = \"auto\" beside it"));
+        }
+        if self.follows_line && self.rate_trace.is_some() {
+            let accepted = "either this or rate_trace, since each says how the rate moves";
+            return Err(SettingsError::new("rate", "auto", accepted));
+        }
+        match (self.rate_min, self.rate_max) {
+            (Some(least), Some(most)) if least > most => {
+                let accepted = format!("at most rate_max, which is {most}");
+                Err(SettingsError::new("rate_min", least, accepted))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The keys that only flow queueing uses. `named` is the kind that the user gave.

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 pub use crate::aqm::DropCurve;
 use crate::aqm::RedParameters;
+use crate::autorate::Steering;
 use crate::blueprint::Blueprint;
 pub use crate::egress::Update;
 use crate::egress::l4s::Threshold;
@@ -16,7 +17,7 @@ use crate::kinds::{DEFAULT_INTERVAL, Design, Interval, Rule};
 use crate::settings::{
     Fairness, Kind, Limit, PortSettings, Resolved, Scheduler, SettingsError, Unit,
 };
-use crate::units::{Nanos, QueueSize};
+use crate::units::{Nanos, QueueSize, Rate};
 
 /// Makes the [`Update`]s for one [`Egress`](crate::egress::Egress).
 pub struct Controller {
@@ -29,6 +30,8 @@ pub struct Controller {
     holding: bool,
     /// How often a trace has been started again.
     replays: u64,
+    /// For an automatic rate: the settings as they were given, and the rate in force.
+    following: Option<Box<(PortSettings, Option<Rate>)>>,
 }
 
 impl Controller {
@@ -48,6 +51,7 @@ impl Controller {
             previous: None,
             holding: false,
             replays: 0,
+            following: following(settings, None),
         };
         let update = controller.rebuild();
         Ok((controller, update))
@@ -74,7 +78,29 @@ impl Controller {
         }
         (self.blueprint, self.replays) = (next, replays);
         self.holding = false;
+        self.following = following(settings, self.followed());
         Ok(self.rebuild())
+    }
+
+    /// Takes up an automatic rate. The AQM is designed anew once the usual rate has moved by a
+    /// tenth, unless its keys do not suit that rate.
+    #[doc(hidden)]
+    pub fn steer(&mut self, steering: Steering) -> Option<Box<Update>> {
+        let designed = self.resolved().peak_rate?;
+        let (given, rate) = self.following.as_deref_mut()?;
+        let has_moved = rate.replace(steering.rate) != Some(steering.rate);
+        let is_far = |usual: &Rate| usual.0.abs_diff(designed.0) > designed.0 / 10;
+        let redesigned = steering.usual.filter(is_far).map(|usual| {
+            let mut settings = given.clone();
+            settings.rate = Some(usual);
+            settings
+        });
+        let update = redesigned.and_then(|settings| self.reconfigure(&settings).ok());
+        update.or_else(|| has_moved.then(|| self.update()))
+    }
+
+    fn followed(&self) -> Option<Rate> {
+        self.following.as_ref()?.1
     }
 
     /// The settings in force.
@@ -198,7 +224,7 @@ impl Controller {
                 seed: (settings.aqm.seed.or(settings.seed)).unwrap_or(self.entropy >> 32),
             },
             shaper: shaper::Settings {
-                pace: match (&settings.rate_trace, settings.rate) {
+                pace: match (&settings.rate_trace, self.followed().or(settings.rate)) {
                     (Some(trace), _) => Pace::Trace(Arc::clone(trace), self.replays),
                     (None, Some(rate)) => Pace::Constant(rate),
                     (None, None) => Pace::Unshaped,
@@ -275,6 +301,13 @@ impl Controller {
             rtt: sample.traffic.rtt,
         })
     }
+}
+
+fn following(
+    settings: &PortSettings,
+    rate: Option<Rate>,
+) -> Option<Box<(PortSettings, Option<Rate>)>> {
+    (settings.follows_line).then(|| Box::new((settings.clone(), rate)))
 }
 
 impl fmt::Debug for Controller {

@@ -5,6 +5,8 @@
 #![forbid(unsafe_code)]
 
 mod aqm;
+#[doc(hidden)]
+pub mod autorate;
 mod beta;
 mod blueprint;
 pub mod controller;

@@ -7,6 +7,7 @@
 mod ack;
 pub mod checksum;
 mod class;
+pub(crate) mod echo;
 mod ecn;
 mod flow;
 mod fragment;

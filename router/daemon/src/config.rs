@@ -8,6 +8,7 @@ mod document;
 mod file;
 mod key;
 mod lane;
+mod line;
 mod port;
 mod rate_trace;
 mod refusal;

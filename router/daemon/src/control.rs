@@ -6,6 +6,7 @@ mod detours;
 mod editor;
 mod health;
 mod inlet;
+mod line;
 pub mod links;
 mod router;
 mod stats;

@@ -19,6 +19,7 @@ pub(crate) mod spill;
 mod super_packets;
 mod switch;
 pub(crate) mod tap;
+pub(crate) mod timing;
 mod transit;
 mod worker;
 
@@ -46,6 +47,7 @@ use self::outlet::LocalPool;
 use self::pacing::Pacer;
 use self::sockets::Sockets;
 use self::switch::{Owner, Switch};
+use self::timing::Wire;
 use self::worker::Worker;
 use crate::config::Config;
 use crate::mode::NextQueue;
@@ -72,6 +74,8 @@ struct Handle {
 pub struct Dataplane {
     workers: Vec<Handle>,
     spare: Option<Arc<ArrayQueue<Frame>>>,
+    /// By port.
+    pub(crate) wires: Vec<Arc<Wire>>,
 }
 
 impl Dataplane {
@@ -95,6 +99,7 @@ impl Dataplane {
         let mailboxes = cpus.iter().map(|_| Mailbox::new().map(Arc::new));
         let mailboxes = mailboxes.collect::<nix::Result<Vec<_>>>()?;
         let spare = (cpus.len() > 1).then(|| Arc::new(ArrayQueue::new(pool)));
+        let wires = Vec::from_iter(config.ports.iter().map(|_| Wire::new()));
         let new_worker = |(index, mailbox): (usize, &Arc<Mailbox>)| {
             let owners = (0..ports.len()).map(|port| Owner::Other {
                 mailbox: Arc::clone(&mailboxes[port % cpus.len()]),
@@ -148,6 +153,8 @@ impl Dataplane {
             if let Some(nat) = &nat {
                 lane.see_through(nat.clone(), config.lane(index).direction);
             }
+            let back_from = (0..wires.len()).find(|&port| config.lane_back(port) == Some(index));
+            lane.time(wires.get(index), back_from.map(|port| &wires[port]));
             workers[index % cpus.len()].switch.owners[index] = Owner::This(Box::new(lane));
         }
 
@@ -156,7 +163,11 @@ impl Dataplane {
             .zip(cpus)
             .map(|(worker, &cpu)| Handle::spawn(worker, cpu));
         let workers = workers.collect::<anyhow::Result<_>>()?;
-        Ok(Self { workers, spare })
+        Ok(Self {
+            workers,
+            spare,
+            wires,
+        })
     }
 
     /// Has the worker that owns `port` carry out an order.

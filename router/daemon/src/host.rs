@@ -10,6 +10,7 @@ mod driver;
 mod ethtool;
 mod finding;
 mod firewall;
+pub(crate) mod icmp;
 mod kernel;
 mod link;
 pub(crate) mod napi;

@@ -11,11 +11,13 @@ use weir_daemon::socket::Client;
 
 use super::qdisc::Qdisc;
 use super::scenario::Setup;
-use super::topology::Weir;
+use super::topology::{Host, Namespace, Weir};
 pub use network::Network;
 
 pub struct Testbed {
     pub weir: Weir,
+    /// Those in front of the bottleneck, one at each sender.
+    shapers: Vec<Weir>,
     pub network: Network,
     /// The bottleneck, and the port towards each sender that has reverse traffic.
     shaped_ports: Vec<String>,
@@ -30,14 +32,25 @@ impl Testbed {
         let dumbbell = &network.dumbbell;
         let hosts = [&dumbbell.receiver].into_iter().chain(dumbbell.senders());
         let (config, shaped_ports) = setup.router_config(hosts.map(|host| host.port.clone()));
-        // A router that is left standing must not hear the terminal: Ctrl-C would end it, and a
-        // hang-up would make it reload its config file, which lacks the scenario's AQM.
-        let mut launcher = dumbbell.router.command(binary);
-        launcher.process_group(0);
-        let mut weir = Weir::spawn(binary, launcher, &dumbbell.router, &config)?;
-        weir.wait_until_ready()?;
+        let weir = start(binary, &dumbbell.router, &config)?;
+        let mut shapers = Vec::new();
+        for (sender, keys) in dumbbell.senders().zip(setup.front.iter().cycle()) {
+            let port = Host::INTERFACE;
+            let shaper = start(
+                binary,
+                sender,
+                &format!("mode = 'host'\n[[port]]\ninterface = '{port}'"),
+            )?;
+            let arriving = keys
+                .iter()
+                .map(|(key, value)| (format!("ingress.{key}"), value.clone()));
+            let both = Vec::from_iter(keys.iter().cloned().chain(arriving));
+            shaper.client()?.set(port, &both)?;
+            shapers.push(shaper);
+        }
         Ok(Self {
             weir,
+            shapers,
             network,
             shaped_ports,
             qdisc: setup.qdisc.clone(),
@@ -75,8 +88,19 @@ impl Testbed {
     /// Leaves everything standing, until `weir lab down`.
     pub fn keep(self) {
         self.weir.keep();
+        self.shapers.into_iter().for_each(Weir::keep);
         self.network.dumbbell.keep();
     }
+}
+
+fn start(binary: &Path, namespace: &Namespace, config: &str) -> Result<Weir> {
+    // A router that is left standing must not hear the terminal: Ctrl-C would end it, and a
+    // hang-up would make it reload its config file, which lacks the scenario's AQM.
+    let mut launcher = namespace.command(binary);
+    launcher.process_group(0);
+    let mut weir = Weir::spawn(binary, launcher, namespace, config)?;
+    weir.wait_until_ready()?;
+    Ok(weir)
 }
 
 pub(crate) fn rate_in(keys: &[(String, String)]) -> Result<Rate> {

@@ -3,6 +3,7 @@
 
 mod claim;
 mod dumbbell;
+mod household;
 mod identity;
 mod namespace;
 mod process;
@@ -10,6 +11,8 @@ mod weir;
 
 pub use claim::remove_unclaimed;
 pub use dumbbell::{Dumbbell, Host};
+#[doc(hidden)]
+pub use household::Household;
 pub(crate) use identity::Identity;
 pub use namespace::{Namespace, require_root};
 pub use process::{Process, output, peak_resident, poll_until};

@@ -169,7 +169,8 @@ impl Shaper {
             }
         }
         self.idle += now - self.free_at();
-        let latest = fixed(now) + u128::from(self.settings.full_size) * self.clock.per_byte;
+        let ahead = now + self.bunch.lead;
+        let latest = fixed(ahead) + u128::from(self.settings.full_size) * self.clock.per_byte;
         self.clock.free_at = self.clock.free_at.clamp(fixed(now), latest);
         self.rejoin();
     }

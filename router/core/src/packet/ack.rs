@@ -77,6 +77,12 @@ impl Ack {
             && (advance > 0 || advance == 0 && earlier.has_blocks() && !earlier.covers(self))
     }
 
+    /// Whether a SACK block has the data that ends before this sequence number.
+    pub fn selects(&self, end: u32) -> bool {
+        let end = end.wrapping_sub(self.number).cast_signed();
+        (self.blocks.iter()).any(|&(from, to)| from < end && end <= to)
+    }
+
     fn has_blocks(&self) -> bool {
         self.blocks[0] != (0, 0)
     }

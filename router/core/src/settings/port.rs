@@ -1,6 +1,7 @@
 //! Every key of a port, declared once. The file, the flags, `weir set`, `weir show`, the checks and
 //! the manual's tables all follow from this.
 
+use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 
 use super::key::{Key, table};
@@ -16,6 +17,13 @@ table! {
         /// The shaper's rate. With neither this nor `rate_trace`, the port is unshaped.
         rate: Rate => range(Rate(1000), MAX_RATE), replaces("rate_trace"),
             replaces("trace_header"), replaces("trace_repeat");
+        /// The least that an automatic rate may become.
+        rate_min: Rate => range(Rate(1000), MAX_RATE), derived("`200kbit`");
+        /// The most, which is also where it starts.
+        rate_max: Rate => range(Rate(1000), MAX_RATE), derived("in effect unshaped");
+        /// Whom an automatic rate asks for the line's delay.
+        probe: String => accepts("IP addresses", |list| addresses(list).is_some()),
+            derived("the first routers beyond the line");
         /// Rates over time, in place of `rate`.
         rate_trace: Arc<RateTrace> => replaces("rate");
         /// The header that the trace's file lacks, or the columns to use and their units.
@@ -73,6 +81,9 @@ table! {
         mtu: u32 = 1500;
         /// Raise it to start the same `rate_trace` from the top again.
         trace_starts: u64 = 0;
+        /// Whether the rate is automatic. `rate` is then only what the AQM is designed for at first.
+        #[doc(hidden)]
+        follows_line: bool = false;
     }
     tables {
         /// The queue management.
@@ -149,6 +160,19 @@ impl PortSettings {
             LazyLock::new(|| PortSettings::declared().collect());
         &KEYS
     }
+
+    /// The hosts in `probe`.
+    #[doc(hidden)]
+    pub fn probed(&self) -> Vec<IpAddr> {
+        let list = self.probe.as_deref();
+        list.and_then(addresses).unwrap_or_default()
+    }
+}
+
+fn addresses(list: &str) -> Option<Vec<IpAddr>> {
+    let address = |text: &str| text.trim().parse().ok().map(|it| IpAddr::to_canonical(&it));
+    let is_host = |it: &IpAddr| !(it.is_unspecified() || it.is_multicast() || it.is_loopback());
+    (list.split(',').map(|text| address(text).filter(is_host))).collect()
 }
 
 impl AqmSettings {
@@ -159,6 +183,10 @@ impl AqmSettings {
             .filter(|&(word, _)| word != "kind")
     }
 }
+
+/// The keys that only an automatic rate takes.
+#[doc(hidden)]
+pub const AUTOMATIC: [&str; 3] = ["rate_min", "rate_max", "probe"];
 
 const BY_KIND: &str = "the kind's";
 const MINUTE: Nanos = Nanos::from_secs(60);

@@ -2,6 +2,7 @@
 
 mod accounting;
 mod ack_filter;
+mod autorate;
 mod bunch;
 mod burst;
 mod closed_loop;

@@ -20,7 +20,7 @@ struct Sender {
 
 /// RFC 9438, with a slow start that ends at a loss or once the queue has grown.
 #[derive(Default)]
-struct Cubic {
+pub struct Cubic {
     /// When the curve began, and the window then; `None` in slow start.
     epoch: Option<(Nanos, f64)>,
     plateau: f64,
@@ -29,7 +29,7 @@ struct Cubic {
 }
 
 impl Cubic {
-    fn grown(&mut self, window: f64, waited: Nanos, now: Nanos) -> f64 {
+    pub fn grown(&mut self, window: f64, waited: Nanos, now: Nanos) -> f64 {
         let Some((since, start)) = self.epoch else {
             if window >= 16.0 && waited > Nanos::from_millis(8) {
                 (self.epoch, self.plateau, self.reno) = (Some((now, window)), window, window);
@@ -42,7 +42,7 @@ impl Cubic {
         (window + (aim - window) / window).max(self.reno)
     }
 
-    fn cut(&mut self, window: f64, now: Nanos) -> f64 {
+    pub fn cut(&mut self, window: f64, now: Nanos) -> f64 {
         self.plateau = window * if window < self.plateau { 0.85 } else { 1.0 };
         self.reno = (0.7 * window).max(2.0);
         self.epoch = Some((now, self.reno));

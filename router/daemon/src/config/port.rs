@@ -6,7 +6,7 @@ mod tests;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use weir_core::settings::{self, Fallback, Field, Kind, PortSettings, Resolved};
+use weir_core::settings::{self, AUTOMATIC, Fallback, Field, Kind, PortSettings, Resolved};
 use weir_core::units::Rate;
 
 use super::bunch;
@@ -24,6 +24,11 @@ const MAX_NAME: usize = 127;
 
 /// The table of the arriving direction.
 pub const INGRESS: &str = "ingress";
+
+/// The `rate` that follows the line.
+pub const AUTO: &str = "auto";
+/// What such a port is laid out for until its line has been measured, unless it has a `rate_max`.
+const PRESUMED_RATE: Rate = Rate::from_mbit(100);
 
 /// Which of a port's traffic is meant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, strum::Display)]
@@ -122,11 +127,44 @@ fn from_declaration(declared: &'static settings::Key<PortSettings>) -> Key<PortC
         );
         return Key { about, ..file };
     }
-    Key {
+    let key = Key::<PortConfig> {
         about,
         read: Box::new(|port, text| value::read_field(declared.field(&mut port.given), text)),
         write: Box::new(|port| value::write_field(declared.field(&mut port.given.clone()))),
         reset: Box::new(|port| declared.field(&mut port.given).clear()),
+    };
+    if declared.name == "rate" {
+        or_auto(key)
+    } else {
+        key
+    }
+}
+
+/// Lets the key of the rate take [`AUTO`] too.
+fn or_auto(
+    Key {
+        mut about,
+        read,
+        write,
+        ..
+    }: Key<PortConfig>,
+) -> Key<PortConfig> {
+    about.values += ", or `auto`";
+    Key {
+        about,
+        read: Box::new(move |port, text| {
+            (port.given.rate, port.given.follows_line) = (None, text.eq_ignore_ascii_case(AUTO));
+            match port.follows_line() {
+                true => Ok(()),
+                false => read(port, text),
+            }
+        }),
+        write: Box::new(move |port| {
+            port.follows_line()
+                .then(|| AUTO.into())
+                .or_else(|| write(port))
+        }),
+        reset: Box::new(|port| (port.given.rate, port.given.follows_line) = (None, false)),
     }
 }
 
@@ -289,6 +327,7 @@ impl PortConfig {
             .flat_map(|key| &key.replaces)
             .collect();
         let unshaped_now = before.is_shaped() && !self.is_shaped();
+        let is_fixed_now = before.follows_line() && (named("rate_trace") || !self.follows_line());
         let new_kind = (self.kind()).filter(|_| self.given.aqm.kind != before.given.aqm.kind);
         let is_unused = |word: &str| {
             word != "kind" && new_kind.is_some_and(|kind| !kind.keys().contains(&word))
@@ -296,6 +335,7 @@ impl PortConfig {
         let useless = declared.iter().filter(|key| {
             unshaped_now && !key.acts_unshaped
                 || key.name.strip_prefix("aqm.").is_some_and(is_unused)
+                || is_fixed_now && AUTOMATIC.contains(&&*key.name)
                 || replaced.contains(&&key.name)
         });
         for key in useless.filter(|key| !named(&key.name)) {
@@ -317,6 +357,7 @@ impl PortConfig {
     pub fn settings(&self, mtu: u32) -> PortSettings {
         let mut settings = self.given.clone();
         settings.mtu = mtu;
+        settings.rate = self.first_rate();
         settings.rate_trace = self.rate_trace.as_ref().and_then(RateTraceFile::rates);
         // What arrives has already crossed the bottleneck.
         if self.direction() == Direction::Ingress && self.is_shaped() {
@@ -387,7 +428,20 @@ impl PortConfig {
 
     /// Whether it has a rate or a rate trace.
     pub fn is_shaped(&self) -> bool {
-        self.given.rate.is_some() || self.rate_trace.is_some()
+        self.first_rate().is_some() || self.rate_trace.is_some()
+    }
+
+    /// Whether its rate is automatic.
+    #[doc(hidden)]
+    pub fn follows_line(&self) -> bool {
+        self.given.follows_line
+    }
+
+    /// The fixed rate, or the one that an automatic port is laid out for.
+    fn first_rate(&self) -> Option<Rate> {
+        let presumed = PRESUMED_RATE.max(self.given.rate_min.unwrap_or_default());
+        let automatic = self.given.rate_max.unwrap_or(presumed);
+        (self.given.rate).or(self.follows_line().then_some(automatic))
     }
 
     /// Whether there is nothing to do: it is unshaped, and each key that acts without a rate, such
@@ -440,7 +494,7 @@ impl PortConfig {
         let mut bare = Self::default();
         // No default that is wanted here depends on the rate, and a trace may not be read yet.
         let traced = self.rate_trace.as_ref().map(|_| Rate::from_mbit(10));
-        bare.given.rate = traced.or(self.given.rate);
+        bare.given.rate = traced.or(self.first_rate());
         Some(bare.resolve(ASSUMED_MTU).ok()?.settings)
     }
 }

@@ -58,6 +58,7 @@ impl Config {
         let mut changed = self.clone();
         changed.ports[index] =
             self.ports[index].changed_in(self.mode.forwarding().detours, changes, rights)?;
+        (changed.lanes()).try_for_each(|lane| changed.check_automatic(lane))?;
         Ok(changed)
     }
 
@@ -120,7 +121,8 @@ impl Config {
         }
         for lane in self.lanes() {
             let resolved = lane.config.resolve(mtu_of(&lane.config.interface));
-            resolved.map_err(|refusal| (Some(lane.port), refusal))?;
+            let checked = resolved.and_then(|_| self.check_automatic(lane));
+            checked.map_err(|refusal| (Some(lane.port), refusal))?;
         }
         (self.check_port_count(self.ports.len())).map_err(|refusal| (None, refusal))
     }

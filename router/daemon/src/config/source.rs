@@ -41,11 +41,11 @@ struct Flags {
     #[arg(help_heading = NO_FILE, long = "interface", value_name = "INTERFACE")]
     interfaces: Vec<String>,
 
-    /// Shape what leaves by --interface to this rate, such as 20mbit
+    /// Shape what leaves by --interface to this rate, such as 20mbit, or auto to follow the line
     #[arg(help_heading = NO_FILE, long, value_name = "RATE", allow_hyphen_values = true)]
     upload: Option<String>,
 
-    /// Shape what arrives by --interface to this rate, such as 100mbit
+    /// Shape what arrives by --interface to this rate, such as 100mbit, or auto
     #[arg(help_heading = NO_FILE, long, value_name = "RATE", allow_hyphen_values = true)]
     download: Option<String>,
 

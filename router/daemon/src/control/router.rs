@@ -9,6 +9,7 @@ use weir_core::egress::{DropReason, Egress};
 use weir_core::units::Nanos;
 
 use super::delays::Delays;
+use super::line::Line;
 use super::links::Links;
 use super::symptoms::Symptoms;
 use super::systemd;
@@ -48,6 +49,8 @@ pub struct Router {
     pub(super) links: Links,
     /// By lane, as the workers' ports are.
     pub(super) ports: Vec<PortControl>,
+    /// By port.
+    pub(super) lines: Vec<Line>,
     pub(super) cpus: Vec<usize>,
     pub(super) pool: PoolSize,
     pub(super) report: Box<Report>,
@@ -86,6 +89,7 @@ impl Router {
         let mut router = Self {
             report: Report::new(ports.len(), cpus.len()),
             tracer: Tracer::new(links.program.labels.clone()),
+            lines: (0..config.ports.len()).map(Line::new).collect(),
             config,
             links,
             ports,
@@ -121,6 +125,7 @@ impl Router {
                 Err(error) => log::warn!("a port has only its share of the pool: {error}"),
             }
         }
+        self.configure_lines()?;
         self.order_trace()?;
         self.order_admission()?;
         self.links.publish(true)
@@ -226,6 +231,13 @@ impl Router {
                 }
             }
         }
+        for (port, line) in self.lines.iter_mut().enumerate() {
+            let sources = (&*self.report, &*self.dataplane.wires[port]);
+            if line.is_due(now, is_heartbeat) {
+                line.step(sources, self.links.port(port).index, self.clock);
+            }
+        }
+        self.steer()?;
         if is_heartbeat {
             for port in &mut self.ports {
                 port.delays.rotate();
@@ -249,6 +261,24 @@ impl Router {
             HEARTBEAT
         };
         Ok(longest.min(self.next_due() - self.clock.now()))
+    }
+
+    fn configure_lines(&mut self) -> Result<()> {
+        let mtu = |lane: usize| self.ports[lane].controller.resolved().settings.mtu;
+        for (line, wire) in self.lines.iter_mut().zip(&self.dataplane.wires) {
+            line.configure(&self.config, mtu, wire);
+        }
+        self.steer()
+    }
+
+    /// Gives each lane with an automatic rate the one that its line has decided on.
+    fn steer(&mut self) -> Result<()> {
+        for (port, steering) in self.lines.iter().flat_map(Line::steering) {
+            if let Some(update) = self.ports[port].controller.steer(steering) {
+                self.dataplane.order(port, Order::Update { port, update })?;
+            }
+        }
+        Ok(())
     }
 
     /// Leaves zero-copy if a port is not working in it.
@@ -279,6 +309,9 @@ impl Router {
     /// Raises and ends the warnings, and logs that.
     fn review_warnings(&mut self) {
         let now = self.clock.now();
+        for (lane, warning, detail) in self.lines.iter().flat_map(Line::warnings) {
+            self.ports[lane].warnings.raise(warning, || detail, now);
+        }
         for (index, port) in self.ports.iter_mut().enumerate() {
             let (lane, report) = (self.config.lane(index), &mut self.report.ports[index]);
             (port.symptoms).look((index, lane), &self.links, report, &mut port.warnings, now);
@@ -314,10 +347,9 @@ impl Router {
     }
 
     fn next_due(&self) -> Nanos {
-        self.ports
-            .iter()
-            .map(|port| port.next_step)
-            .fold(self.next_heartbeat, Nanos::min)
+        let steps = self.ports.iter().map(|port| port.next_step);
+        let rounds = self.lines.iter().map(|line| line.next_round);
+        steps.chain(rounds).fold(self.next_heartbeat, Nanos::min)
     }
 
     /// Brings the report up to date.
@@ -352,6 +384,7 @@ impl Router {
                 log::info!("{} has new settings", old.lane(port).label());
             }
         }
+        self.configure_lines()?;
         if self
             .config
             .lanes()

@@ -87,6 +87,7 @@ impl Router {
             }),
             offload: if_attached(if self.links.whole { "whole" } else { "off" }),
             rate_bps: sample.rate.map(|rate| rate.0),
+            auto: self.lines.iter().find_map(|line| line.stats(port)),
             received_packets: tally.received,
             fill_ring_empty: tally.fill_ring_empty,
             transmit_errors: tally.transmit_errors,

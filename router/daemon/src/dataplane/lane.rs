@@ -1,5 +1,8 @@
 //! One lane as its worker sees it: the queue, and the way out of it.
 
+use std::sync::Arc;
+
+use weir_core::autorate::{Asker, Hearer};
 use weir_core::egress::{DropReason, Egress, Gatherer, Update};
 use weir_core::units::Nanos;
 
@@ -11,6 +14,7 @@ use super::outlet::{LocalPool, Outlet, Sender, Sink};
 use super::spill::Spill;
 use super::super_packets::{Held, SuperPacket, SuperPackets};
 use super::tap::Fate;
+use super::timing::Wire;
 use super::transit::Transit;
 use crate::config::Direction;
 use crate::sys::packet_socket::PacketSocket;
@@ -67,6 +71,12 @@ impl Lane {
     /// Has the queue count each flow to its host behind the machine's NAT.
     pub fn see_through(&mut self, nat: Nat, direction: Direction) {
         self.outlet.nat = Some((nat, direction));
+    }
+
+    /// Has it time packets for the line that it leads `to`, and for the one that it comes `from`.
+    pub fn time(&mut self, to: Option<&Arc<Wire>>, from: Option<&Arc<Wire>>) {
+        self.outlet.timing.asker = to.map(|wire| (Arc::clone(wire), Asker::default()));
+        self.outlet.timing.hearer = from.map(|wire| (Arc::clone(wire), Hearer::default()));
     }
 
     /// Offers a frame to the queue.
@@ -287,6 +297,7 @@ impl Lane {
 
     pub fn report(&mut self, now: Nanos, report: &mut PortReport, buffers: &mut Buffers) {
         self.outlet.end_streak();
+        self.outlet.next_look = Nanos::ZERO;
         std::mem::swap(&mut self.outlet.delays, &mut report.delays);
         std::mem::swap(&mut self.outlet.dual_delays, &mut report.dual_delays);
         report.sample = self.egress.sample(now);

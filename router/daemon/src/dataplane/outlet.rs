@@ -12,6 +12,7 @@ use super::order::{delay_histogram, shares_bucket};
 use super::spill::{Spill, Spilled};
 use super::super_packets::{Held, Segment, SuperPacket, SuperPackets};
 use super::tap::{Fate, TraceQueue};
+use super::timing::Timing;
 use crate::config::Direction;
 use crate::sys::labels;
 use crate::sys::packet_socket::PacketSocket;
@@ -84,6 +85,9 @@ pub struct Outlet {
     pub stranded: u64,
     /// In host mode, with the way that this queue's packets cross their port.
     pub nat: Option<(Nat, Direction)>,
+    pub timing: Box<Timing>,
+    /// When that next wants to see a packet.
+    pub next_look: Nanos,
 }
 
 impl Outlet {
@@ -100,6 +104,8 @@ impl Outlet {
             spill: Spill::default(),
             stranded: 0,
             nat: None,
+            timing: Box::default(),
+            next_look: Nanos::ZERO,
         }
     }
 
@@ -186,6 +192,24 @@ impl Sink<'_> {
                     .record_segment(super_packet, segment.place.index, fate);
             }
         }
+    }
+
+    #[cold]
+    fn time(&mut self, packet: &Held, event: Event) {
+        let (
+            Outlet {
+                timing,
+                spill,
+                super_packets,
+                ..
+            },
+            umem,
+        ) = (&mut *self.outlet, &self.pool.umem);
+        self.outlet.next_look = timing.look(event, move || match packet {
+            Held::Frame(frame) => umem.bytes(frame),
+            Held::Spilled(frame) => spill.bytes(frame),
+            Held::Segment(segment) => super_packets.headers(segment, umem),
+        });
     }
 
     /// Copies a frame back into the pool, where alone it can be sent from.
@@ -359,6 +383,9 @@ impl egress::Sink<Held> for Sink<'_> {
                 std::hint::cold_path();
                 self.outlet.dual_delays[queue as usize].saturating_record(event.delay.0);
             }
+        }
+        if event.time >= self.outlet.next_look {
+            self.time(packet, event);
         }
         if self.pool.trace.is_some() {
             self.trace(packet, event);

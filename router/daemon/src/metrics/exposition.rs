@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 use strum::IntoEnumIterator;
 
 use crate::protocol::current::{
-    AqmStats, DelayStats, PortStats, QueueStats, Stats, Warning, WorkerStats,
+    AqmStats, AutoStats, DelayStats, PortStats, QueueStats, Stats, Warning, WorkerStats,
 };
 use crate::text::printable;
 
@@ -68,6 +68,13 @@ const AQM: [Definition<AqmStats>; 10] = [
 ];
 
 #[rustfmt::skip]
+const AUTO: [Definition<AutoStats>; 3] = [
+    (Gauge, "line_rate_bytes_per_second", "What the line last delivered while a queue stood in it.", |auto| Some(auto.line_rate_bps? as f64 / 8.0)),
+    (Gauge, "line_delay_seconds", "What the line's queues add to a round trip.", |auto| Some(auto.line_delay_ms? / 1e3)),
+    (Counter, "line_probes", "Probes sent to measure the line.", |auto| Some(auto.probes as f64)),
+];
+
+#[rustfmt::skip]
 const DUAL: [Definition<QueueStats>; 10] = [
     (Counter, "dual_arrived_packets", "Packets sorted into one queue of the dual queue.", |queue| Some(queue.arrived_packets as f64)),
     (Counter, "dual_sent_packets", "Packets that left that queue for the link.", |queue| Some(queue.sent_packets as f64)),
@@ -116,6 +123,7 @@ impl Collector for Reading {
         define(out, &AQM, aqms)?;
         describe(out, stats)?;
         warnings(out, stats)?;
+        automatic_rates(out, stats)?;
 
         let drops = stats
             .ports
@@ -161,6 +169,23 @@ fn warnings(out: &mut DescriptorEncoder, stats: &Stats) -> fmt::Result {
     });
     let help = "Whether the warning stands on the port.";
     family(out, Gauge, "port_warning", help, samples)
+}
+
+fn automatic_rates(out: &mut DescriptorEncoder, stats: &Stats) -> fmt::Result {
+    let ports = (stats.ports.iter()).filter_map(|port| Some((port, port.auto.as_ref()?)));
+    define(
+        out,
+        &AUTO,
+        ports.clone().map(|(port, auto)| (labels(port, []), auto)),
+    )?;
+    let changes = ports.flat_map(|(port, auto)| by_reason(port, &auto.changes));
+    family(
+        out,
+        Counter,
+        "rate_changes",
+        "Changes of an automatic rate.",
+        changes,
+    )
 }
 
 fn dual_queues(out: &mut DescriptorEncoder, stats: &Stats) -> fmt::Result {

@@ -13,7 +13,7 @@ pub use super::{
     CapturedFrame, Change, DelayBucket, DelayStats, Flows, Percentiles, PortFlows, QueueStats,
     Usage,
 };
-pub use stats::{AqmStats, PoolStats, PortStats, Stats, WorkerStats};
+pub use stats::{AqmStats, AutoStats, PoolStats, PortStats, Stats, WorkerStats};
 pub use warning::Warning;
 
 use crate::text;

@@ -36,6 +36,8 @@ pub struct Setup {
     pub kind: Kind,
     /// What runs in place of weir's queue, if anything.
     pub(crate) qdisc: Option<Qdisc>,
+    /// The keys of a weir at each sender, if the contender is in front of the bottleneck.
+    pub(crate) front: Option<Vec<(String, String)>>,
     pub duration: Nanos,
     pub warmup: Nanos,
     pub seed: u64,
@@ -109,6 +111,7 @@ impl Setup {
             aqm: bottleneck.name,
             kind: bottleneck.kind,
             qdisc: bottleneck.qdisc,
+            front: bottleneck.front,
             duration,
             warmup,
             seed,

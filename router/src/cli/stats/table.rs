@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use weir_core::units::Rate;
-use weir_daemon::protocol::current::{AqmStats, Percentiles, PortStats, QueueStats, Stats};
+use weir_daemon::protocol::current::{
+    AqmStats, AutoStats, Percentiles, PortStats, QueueStats, Stats,
+};
 use weir_daemon::text;
 
 use crate::cli::client::warnings;
@@ -27,6 +29,7 @@ pub fn write(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
             rows: Vec::new(),
         };
         table.link();
+        table.automatic_rate();
         table.packets();
         table.queue();
         table.delay("Queue delay, recent", |port| port.queue_delay.recent);
@@ -146,6 +149,21 @@ impl Table<'_> {
                     .map_or("unshaped".into(), |rate| Rate(rate).to_string()),
             )
         });
+    }
+
+    fn automatic_rate(&mut self) {
+        let mut row = |label, cell: fn(&AutoStats) -> Option<String>| {
+            self.row(label, |port| cell(port.auto.as_ref()?));
+        };
+        row("Automatic rate", |_| Some(String::new()));
+        row("  last change", |auto| Some(auto.reason.clone()));
+        row("  the line delivered", |auto| {
+            Some(Rate(auto.line_rate_bps?).to_string())
+        });
+        row("  the line's delay", |auto| auto.line_delay_ms.map(millis));
+        row("  probes", |auto| Some(HumanCount(auto.probes).to_string()));
+        row("    to", |auto| auto.probed.first().cloned());
+        row("    and to", |auto| auto.probed.get(1).cloned());
     }
 
     fn packets(&mut self) {

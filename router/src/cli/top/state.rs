@@ -130,7 +130,10 @@ impl State {
                     seconds,
                     change: now.since(before, seconds),
                     target_ms: now.aqm.as_ref().and_then(|aqm| aqm.target_ms),
-                    rate_mbit: now.rate_bps.map(|rate| rate as f64 / 1e6),
+                    // A rate that is in effect unshaped would flatten the plot.
+                    rate_mbit: (now.rate_bps)
+                        .filter(|_| !now.auto.as_ref().is_some_and(|auto| auto.is_unmeasured()))
+                        .map(|rate| rate as f64 / 1e6),
                 });
                 samples.drain(..samples.len().saturating_sub(READINGS + 1));
             }

@@ -6,7 +6,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Paragraph, Wrap};
 use weir_core::units::Rate;
-use weir_daemon::protocol::current::{Flows, PortStats, QueueStats};
+use weir_daemon::protocol::current::{AutoStats, Flows, PortStats, QueueStats};
 use weir_daemon::text::printable;
 use weir_lab::plot::{Axis, Colour, Panel, PanelWidget, Series};
 
@@ -19,8 +19,9 @@ const KEYS: &str = "t target   r rate   k kind   s set any key   f flows   Tab n
 pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
     let (footer, footer_height) = footer(state, colour, frame.area().width);
     let queues = state.port().map_or(&[][..], |(_, port)| &port.queues);
+    let auto = state.port().and_then(|(_, port)| port.auto.as_ref());
     let rows = [
-        Constraint::Length(4 + queues.len() as u16),
+        Constraint::Length(4 + queues.len() as u16 + u16::from(auto.is_some())),
         Constraint::Fill(1),
         Constraint::Length(footer_height),
     ];
@@ -28,6 +29,7 @@ pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
     if let Some((place, port)) = state.port() {
         let [link, traffic, delay] = figures(state, port).map(Line::from);
         let mut lines = vec![tabs(state, place, head.width), link, traffic, delay];
+        lines.extend(auto.map(automatic_rate).map(Line::from));
         lines.extend(queues.iter().map(dual_queue).map(Line::from));
         frame.render_widget(Paragraph::new(lines), head);
         match &state.flows {
@@ -94,6 +96,13 @@ fn figures(state: &State, port: &PortStats) -> [String; 3] {
         ),
     };
     [printable(&link.join("   ")), traffic, delay]
+}
+
+fn automatic_rate(auto: &AutoStats) -> String {
+    let mut line = vec![format!("auto: {}", auto.reason)];
+    line.extend((auto.line_rate_bps).map(|rate| format!("line delivered {}", Rate(rate))));
+    line.extend((auto.line_delay_ms).map(|delay| format!("line's delay {delay:.1} ms")));
+    printable(&line.join("   "))
 }
 
 fn dual_queue(queue: &QueueStats) -> String {

@@ -95,6 +95,9 @@ pub struct PortStats {
     pub offload: String,
     /// The shaper's rate now, in bits per second. None if the port is unshaped.
     pub rate_bps: Option<u64>,
+    /// What an automatic rate has found.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auto: Option<AutoStats>,
     /// Packets that came in through this port.
     pub received_packets: u64,
     /// Packets that came in through this port and were left to the kernel, by reason.
@@ -162,6 +165,32 @@ impl PortStats {
             drops: gain(Self::dropped),
             marks: gain(|port| port.marks),
         }
+    }
+}
+
+/// The state of an automatic rate. Both directions of a line have the same delay and probes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct AutoStats {
+    /// Why the rate last changed.
+    pub reason: String,
+    /// How often it has changed, by reason.
+    pub changes: BTreeMap<String, u64>,
+    /// What the line last delivered while a queue stood in it.
+    pub line_rate_bps: Option<u64>,
+    /// What the line's queues add to a round trip, if that has been measured lately.
+    pub line_delay_ms: Option<f64>,
+    /// The addresses that probes go to.
+    pub probed: Vec<String>,
+    /// Probes sent.
+    pub probes: u64,
+}
+
+impl AutoStats {
+    /// Whether the line has never been seen to hold a queue.
+    pub fn is_unmeasured(&self) -> bool {
+        self.line_rate_bps.is_none()
     }
 }
 

@@ -18,6 +18,7 @@
 #[non_exhaustive]
 pub enum Warning {
     Bypassed,
+    NoSignal,
     QueueElsewhere,
     Stalled,
 }
@@ -27,6 +28,7 @@ impl Warning {
     pub fn explain(code: &str) -> String {
         let meaning = match code.parse() {
             Ok(Self::Bypassed) => "traffic goes round the queue",
+            Ok(Self::NoSignal) => "the automatic rate cannot measure the line",
             Ok(Self::QueueElsewhere) => "the backlog stands outside weir",
             Ok(Self::Stalled) => "no worker took packets for a while",
             Err(_) => return crate::text::printable(code),

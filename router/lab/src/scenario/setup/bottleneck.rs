@@ -28,6 +28,7 @@ pub struct Bottleneck {
     pub name: String,
     pub kind: Kind,
     pub qdisc: Option<Qdisc>,
+    pub front: Option<Keys>,
     pub opening: Keys,
     /// In order of time, with each turn of those that repeat.
     pub changes: Vec<Change>,
@@ -68,7 +69,9 @@ impl Bottleneck {
         let (mut port, resolved) = step(&blank, &mut opening, defaults, place)?;
         let kind = kind_of(&resolved);
         let qdisc = contender::qdisc(file, aqm, &resolved)?;
+        let front = contender::front(file, aqm)?;
         let name = name
+            .or_else(|| file.aqm[aqm].get("rate").map(config::value_text))
             .or_else(|| Some(qdisc.as_ref()?.kind().into()))
             .or_else(|| port.get("aqm.kind"))
             .unwrap_or_else(|| "default".into());
@@ -93,6 +96,9 @@ impl Bottleneck {
         if let Some(given) = file.aqm[aqm].get("qdisc") {
             effective.retain(|key, _| ["rate", "overhead"].contains(&key));
             effective.insert("qdisc".into(), given.clone());
+        }
+        if front.is_some() {
+            effective.insert("in_front".into(), file.aqm[aqm].clone().into());
         }
         let mut traces = Vec::from_iter(trace_digest(&opening));
 
@@ -120,6 +126,7 @@ impl Bottleneck {
             name,
             kind,
             qdisc,
+            front,
             opening,
             changes,
             effective,
@@ -216,8 +223,9 @@ fn opening(file: &File, index: usize, folder: &Path) -> Result<(Option<String>, 
             "name" => name = Some(value),
             // weir's queue stays idle then, and this only lets the other keys be checked.
             "qdisc" => keys.push(("aqm.kind".into(), "droptail".into())),
-            "scheduler" => keys.push((key, value)),
-            _ => keys.push((format!("aqm.{key}"), value)),
+            "rate" => keys.push(("aqm.kind".into(), "droptail".into())),
+            _ if contender::is_in_front(file, index) => {}
+            _ => keys.push((contender::port_key(&key), value)),
         }
     }
     Ok((name, keys))
@@ -253,6 +261,12 @@ fn step(
 ) -> Result<(PortConfig, Resolved), Fault> {
     let refuse = |refusal| fault(&refusal, &place);
     let port = port.with_changes(keys).map_err(refuse)?;
+    if port.follows_line() {
+        return Err(Fault::new(
+            place("rate"),
+            "the bottleneck is the line itself; put rate = \"auto\" in an [[aqm]], which then runs in front of it",
+        ));
+    }
     if !port.is_shaped() {
         return Err(Fault::new(
             place("rate"),
