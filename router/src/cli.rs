@@ -3,6 +3,7 @@
 mod capabilities;
 mod capture;
 mod check;
+mod classes;
 mod client;
 mod curve;
 mod doctor;
@@ -53,6 +54,7 @@ enum Command {
     Stats(stats::Args),
     Top(top::Args),
     Flows(flows::Args),
+    Classes(classes::Args),
     Trace(trace::Args),
     Capture(capture::Args),
     Link(Box<link::Args>),
@@ -80,6 +82,7 @@ impl Command {
             Self::Stats(args) => stats::run(args),
             Self::Top(args) => top::run(args),
             Self::Flows(args) => flows::run(args),
+            Self::Classes(args) => classes::run(args),
             Self::Trace(args) => trace::run(args),
             Self::Capture(args) => capture::run(args),
             Self::Link(args) => link::run(*args),

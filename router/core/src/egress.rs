@@ -19,6 +19,10 @@ pub(crate) mod shaper;
 
 pub(crate) mod line;
 
+// With classes, these take the place of the first two stages.
+mod classed;
+pub(crate) mod classes;
+
 // What the stages share.
 mod backlog;
 mod dual_counts;
@@ -34,6 +38,7 @@ pub(crate) mod turns;
 
 use crate::aqm::Action;
 use crate::units::Nanos;
+use classes::Plan;
 use classify::Record;
 use discipline::Disciplines;
 pub use dual_counts::{DualQueue, QueueCounts};
@@ -72,6 +77,8 @@ pub struct Update {
 pub struct Egress<F> {
     queue: Queue<F>,
     disciplines: Disciplines,
+    /// While there are any, `queue` only adds up theirs.
+    classes: Option<Box<Plan<F>>>,
     shaper: Shaper,
     line: Line,
     /// The deadline that `advance` last gave.
@@ -90,6 +97,7 @@ impl<F> Egress<F> {
         let mut egress = Self {
             queue: Queue::new(capacity, update.queue, update.classify, now),
             disciplines: Disciplines::new(update.discipline),
+            classes: None,
             shaper: Shaper::new(update.shaper, now),
             line: Line::new(update.line),
             deadline: Nanos::MAX,
@@ -104,6 +112,10 @@ impl<F> Egress<F> {
     /// Takes a frame of `size` IP bytes, or drops it. Call [`Egress::advance`] after each batch.
     #[inline(always)]
     pub fn enqueue(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
+        if self.classes.is_some() {
+            std::hint::cold_path();
+            return self.enqueue_in_class(frame, size, now, sink);
+        }
         // The frame must meet the queue as it should be by now, though the caller is late.
         if self.queue.backlog.packets > 0 && self.shaper.free_at() <= now && !self.blocked {
             self.catch_up(now, Nanos::ZERO, sink);
@@ -152,11 +164,14 @@ impl<F> Egress<F> {
         self.shaper.bunch.lead
     }
 
-    /// Whether it has a rate, and whether it has a delay or an impairment.
+    /// Whether it has a rate, and whether it has a delay, an impairment or classes.
     #[doc(hidden)]
     #[inline]
     pub fn keeps_time(&self) -> (bool, bool) {
-        (!self.shaper.is_unshaped(), !self.line.is_plain())
+        (
+            !self.shaper.is_unshaped(),
+            !self.line.is_plain() || self.classes.is_some(),
+        )
     }
 
     /// The short cut for a frame that finds the queue empty and the link open: it is judged once,
@@ -233,6 +248,10 @@ impl<F> Egress<F> {
     /// A time that is not after `now` means that the budget ran out.
     #[inline]
     pub fn advance(&mut self, now: Nanos, budget: usize, sink: &mut impl Sink<F>) -> Option<Nanos> {
+        if self.classes.is_some() {
+            std::hint::cold_path();
+            return self.advance_classes(now, budget, sink);
+        }
         if self.is_serving_due(now) && !self.blocked {
             self.catch_up(now, self.lead(), sink);
         }
@@ -245,6 +264,11 @@ impl<F> Egress<F> {
         if self.queue.backlog.packets > 0 {
             self.deadline = self.deadline.min(next_bunch + self.line.slack());
         }
+        self.end_advance(now)
+    }
+
+    #[inline(always)]
+    fn end_advance(&mut self, now: Nanos) -> Option<Nanos> {
         self.shaper.bunch.has_super_packets &= self.held() > 0;
         if std::mem::take(&mut self.queue.has_seen_l4s) {
             self.shaper.bunch.note_l4s(now);
@@ -268,6 +292,9 @@ impl<F> Egress<F> {
 
     /// Discards every frame that it holds.
     pub fn flush(&mut self, reason: DropReason, now: Nanos, sink: &mut impl Sink<F>) {
+        if let Some(classes) = &mut self.classes {
+            classes.flush((&mut self.line, &mut self.queue), reason, now, sink);
+        }
         let count = self.line.flush(&mut self.queue.slab, reason, sink);
         self.queue.dropped[reason as usize] += u64::from(count);
         self.disciplines.flush(&mut self.queue, reason, now, sink);
@@ -295,40 +322,33 @@ impl<F> Egress<F> {
     /// Reads the counters and the AQM's state. It changes nothing.
     pub fn sample(&self, now: Nanos) -> Sample {
         let Self { queue, line, .. } = self;
-        let mut backlog = queue.backlog;
-        // Departures that are due but not yet made will be entered at their own times.
-        backlog.age(match self.blocked {
-            true => now,
-            false => now.min(self.shaper.free_at()),
-        });
-        let idle = match backlog.packets {
-            0 => self.shaper.idle_before(now),
-            _ => Nanos::ZERO,
+        let ready = match &self.classes {
+            Some(classes) => classes.ready_at(),
+            None => (queue.backlog.packets > 0).then_some(Nanos::ZERO),
         };
-        let (rule, mut memory) = (&queue.settings.rule, queue.memory);
-        rule.on_idle(&mut memory, idle);
-        Sample {
-            time: now,
-            arrivals: line.sent_packets + queue.dropped.iter().sum::<u64>() + self.held() as u64,
+        // Departures that are due but not yet made will be entered at their own times.
+        let until = match self.blocked {
+            true => now,
+            false => now.min(self.shaper.free_at().max(ready.unwrap_or_default())),
+        };
+        let idle = self
+            .shaper
+            .idle_before(ready.map_or(now, |ready| ready.min(now)));
+        let own = queue.sample(self.disciplines.view(queue, now), until, idle);
+        let mut sample = Sample {
+            arrivals: own.arrivals + line.sent_packets + u64::from(line.held()),
             sent_packets: line.sent_packets,
             sent_bytes: line.sent_bytes,
-            marks: queue.marks,
             impaired: line.impaired(),
-            backlog_packets: backlog.packets,
-            backlog_bytes: backlog.bytes,
             in_delay_line: line.held(),
-            backlog_integral: backlog.integral,
-            backlog_squared_integral: backlog.squared_integral,
             idle: self.shaper.idle() + idle,
             rate: self.shaper.rate_at(now),
             started: self.started,
-            dropped: queue.dropped,
-            aqm: rule.read(&mut memory, self.disciplines.view(queue, now)),
-            bulk: queue.bulk,
-            unsteered: queue.unsteered,
             dual: self.disciplines.dual_counts(),
-            traffic: queue.classifier.traffic(now),
-        }
+            ..own
+        };
+        self.classes.iter().for_each(|it| it.add_to(&mut sample));
+        sample
     }
 
     #[inline]
@@ -417,7 +437,7 @@ impl<F> Egress<F> {
     /// Lets frames out of the queue only as fast as the device takes them, while it is behind.
     #[cold]
     fn follow_device(&mut self, now: Nanos, mut budget: usize, sink: &mut impl Sink<F>) {
-        if self.line_due() <= now {
+        if self.next_due() <= now {
             // A shaped port is given time, since making up for a stall also outruns the budget.
             let (seen, lasted) = self.overdue.unwrap_or((now, Nanos::ZERO));
             let lasted = lasted + (now - seen).min(LONGEST_RETRY);
@@ -426,7 +446,10 @@ impl<F> Egress<F> {
             return;
         }
         self.overdue = None;
-        if self.blocked {
+        if self.blocked && self.classes.is_some() {
+            self.blocked = self.serve_classes(now, self.lead(), budget, sink) == budget;
+            self.release(now, budget, sink);
+        } else if self.blocked {
             if self.shaper.bound_lag(now) {
                 self.rejoin_trace();
             }

@@ -9,9 +9,12 @@ mod aqm;
 pub mod autorate;
 mod beta;
 mod blueprint;
+#[doc(hidden)]
+pub mod classes;
 pub mod controller;
 pub mod egress;
 mod kinds;
+mod matching;
 pub mod model;
 pub mod packet;
 mod released;

@@ -14,6 +14,7 @@ mod fragment;
 mod identity;
 mod parse;
 mod run;
+pub(crate) mod subject;
 mod tunnel;
 
 pub(crate) use ack::Ack;

@@ -4,8 +4,11 @@
 //! resolved, so those that derive from the rate follow a live change of it.
 
 mod bunch;
+mod class;
+mod classes;
 mod document;
 mod file;
+mod forest;
 mod key;
 mod lane;
 mod line;
@@ -17,6 +20,8 @@ mod source;
 mod top_level;
 mod value;
 
+pub(crate) use class::{DEFAULT as DEFAULT_CLASS, Ports, word as end_word};
+pub(crate) use classes::explain;
 pub use document::{Document, value_text};
 pub use key::{KeyHelp, changes, in_folder, parse_change};
 pub use lane::Lane;

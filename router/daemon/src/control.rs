@@ -1,6 +1,7 @@
 //! The control thread: starts the router, runs the adapters on time, and answers requests.
 
 mod census;
+mod classes;
 mod delays;
 mod detours;
 mod editor;
@@ -12,6 +13,7 @@ mod router;
 mod stats;
 mod symptoms;
 mod systemd;
+mod totals;
 mod trace;
 mod warnings;
 mod watch;
@@ -196,6 +198,10 @@ fn answer(router: &mut Router, editor: &mut Editor, call: Call) -> Result<()> {
         Request::Stats => Response::Stats(Box::new(router.stats()?)).into(),
         Request::Show => or_refusal(router.show().map(Response::Config)).into(),
         Request::Curve { port } => or_refusal(router.curve(&port).map(Response::Curve)).into(),
+        Request::Which { packet, mark } => {
+            or_refusal((router.classes.place(router.config(), &packet, mark)).map(Response::Which))
+                .into()
+        }
         Request::Flows => Response::Flows(router.flows()?).into(),
         Request::Trace => Reply::Trace(router.trace(0)?),
         Request::Capture { snap_length } => {
@@ -204,6 +210,15 @@ fn answer(router: &mut Router, editor: &mut Editor, call: Call) -> Result<()> {
         Request::End { .. } => Response::Error("there is no trace or capture to end".into()).into(),
         Request::Set { port, changes } => {
             editor.push(Edit::Set { port, changes }, rights, Some(reply));
+            return Ok(());
+        }
+        Request::SetClass {
+            class,
+            changes,
+            remove,
+        } => {
+            let changes = (!remove).then_some(changes);
+            editor.push(Edit::SetClass { class, changes }, rights, Some(reply));
             return Ok(());
         }
         Request::Reload => {

@@ -21,6 +21,7 @@ mod switch;
 pub(crate) mod tap;
 pub(crate) mod timing;
 mod transit;
+mod usage;
 mod worker;
 
 use std::sync::Arc;

@@ -8,6 +8,8 @@ mod frame;
 mod queue;
 
 pub use change::Change;
+#[doc(hidden)]
+pub use flows::HostTotal;
 pub use flows::{Flows, PortFlows, Usage};
 pub use frame::CapturedFrame;
 pub(crate) use queue::label;

@@ -21,6 +21,7 @@ use weir_core::units::Nanos;
 use weir_daemon::caller::Caller;
 use weir_daemon::protocol::current::{PortStats, TraceRecord};
 use weir_daemon::socket::Records;
+use weir_daemon::text;
 
 use super::client::{self, SocketArgs};
 use super::trace::Losses;
@@ -176,8 +177,11 @@ fn packet(
     started: Duration,
 ) -> EnhancedPacketBlock<'static> {
     let (verdict, delay) = (record.verdict, record.delay_ns);
+    let class = (record.class).map_or(String::new(), |it| {
+        format!(" class={}", text::printable(&it))
+    });
     let comment = format!(
-        "verdict={verdict} delay_ms={}.{:06} backlog={}",
+        "verdict={verdict} delay_ms={}.{:06} backlog={}{class}",
         delay / 1_000_000,
         delay % 1_000_000,
         record.backlog

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use indicatif::DecimalBytes;
 use weir_daemon::protocol::{PortFlows, Usage};
 use weir_daemon::text;
 
@@ -21,7 +22,7 @@ const WINDOW: Duration = Duration::from_secs(1);
 
 /// List the heaviest hosts and flows, with their rate, queue delay, drops and marks
 ///
-/// It watches the traffic for a second.
+/// It watches the traffic for a second. Last come the hosts that have used most since the start.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -49,7 +50,9 @@ pub fn run(args: Args) -> Result<()> {
     let mut flows = router.flows()?;
     if let Some(interface) = &args.port {
         flows.ports.retain(|port| port.interface == *interface);
+        (flows.totals).retain(|host| host.interface.as_ref().is_none_or(|it| it == interface));
     }
+    flows.totals.truncate(args.count.into());
     for port in &mut flows.ports {
         for list in [&mut port.sources, &mut port.destinations, &mut port.flows] {
             list.truncate(args.count.into());
@@ -65,6 +68,19 @@ pub fn run(args: Args) -> Result<()> {
     for port in &flows.ports {
         let (label, lines) = (text::printable(&port.label()), lines(port, usize::MAX));
         writeln!(out, "{label}\n{}\n", lines.join("\n"))?;
+    }
+    if !flows.totals.is_empty() {
+        writeln!(out, "Since the start\n       Sent    Received  Host")?;
+    }
+    for host in &flows.totals {
+        let [sent, received] =
+            [host.sent_bytes, host.received_bytes].map(|it| DecimalBytes(it).to_string());
+        let port = (host.interface.as_ref()).map_or(String::new(), |it| format!(" (on {it})"));
+        writeln!(
+            out,
+            "{sent:>11} {received:>11}  {}",
+            text::printable(&(host.name.clone() + &port))
+        )?;
     }
     Ok(())
 }

@@ -16,7 +16,8 @@ const SET_EXAMPLES: &str = "\
 Examples:
   sudo weir set wan0 rate=20mbit aqm.kind=codel aqm.target=10ms
   sudo weir set wan0 ingress.rate=80mbit
-  sudo weir set wan0 limit=default";
+  sudo weir set wan0 limit=default
+  sudo weir set --class guests to.rate=10mbit";
 
 const RELOAD_EXAMPLES: &str = "\
 Example:
@@ -28,17 +29,25 @@ pub enum Command {
     #[command(after_help = SHOW_EXAMPLES)]
     Show(SocketArgs),
 
-    /// Change a port while it runs, all or nothing
+    /// Change a port or a class while it runs, all or nothing
     ///
     /// The keys are those of a [[port]] in the config file, with `aqm.` before those of [port.aqm].
     /// In host mode, `ingress.` before a key changes what arrives. The config file itself is not changed.
     #[command(after_help = SET_EXAMPLES, after_long_help = keys_and_examples())]
     Set {
-        /// The port's interface
+        /// The port's interface, or with --class the class's name
         port: String,
 
+        /// Change a class, by the keys of a [[class]]; giving a new one its match adds it
+        #[arg(long)]
+        class: bool,
+
+        /// Remove the class
+        #[arg(long, requires = "class", conflicts_with = "changes")]
+        remove: bool,
+
         /// A key and its new value, or `default` to reset it
-        #[arg(value_name = "KEY=VALUE", required = true, value_parser = config::parse_change)]
+        #[arg(value_name = "KEY=VALUE", required_unless_present = "remove", value_parser = config::parse_change)]
         changes: Vec<(String, String)>,
 
         #[command(flatten)]
@@ -70,8 +79,16 @@ pub fn run(command: Command) -> Result<()> {
         }
         Command::Set {
             port,
+            class: true,
+            remove,
             changes,
             router,
+        } => (router.connect()?).set_class(&port, (!remove).then_some(changes))?,
+        Command::Set {
+            port,
+            changes,
+            router,
+            ..
         } => client::set(&mut router.connect()?, &port, changes)?,
         Command::Reload(router) => router.connect()?.reload()?,
     };

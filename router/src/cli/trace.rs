@@ -59,11 +59,12 @@ pub fn run(args: Args) -> Result<()> {
 
     let mut out = spreadsheet::Writer::new(io::stdout().lock());
     let has_directions = stats.ports.iter().any(|port| port.direction.is_some());
-    out.row(
-        COLUMNS
-            .into_iter()
-            .chain(has_directions.then_some("direction")),
-    )?;
+    let has_classes = !stats.classes.is_empty();
+    let further = [
+        has_directions.then_some("direction"),
+        has_classes.then_some("class"),
+    ];
+    out.row(COLUMNS.into_iter().chain(further.into_iter().flatten()))?;
     let mut losses = Losses::default();
     let mut left = args.count.unwrap_or(usize::MAX);
     while left > 0 {
@@ -75,7 +76,9 @@ pub fn run(args: Args) -> Result<()> {
         };
         if args.port.as_ref().is_none_or(|port| *port == record.port) {
             let direction = record.direction.take();
-            out.row(cells(record).into_iter().chain(direction))?;
+            let class =
+                has_classes.then(|| text::printable(&record.class.take().unwrap_or_default()));
+            out.row(cells(record).into_iter().chain(direction).chain(class))?;
             left -= 1;
         }
     }

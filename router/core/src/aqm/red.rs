@@ -1,5 +1,7 @@
 //! What the whole RED family does with a packet: move the average, read the curve, space the drops.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 
 use super::action::{Action, Probability};
@@ -15,7 +17,8 @@ const LASTING_BITS: u32 = 29;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Red {
-    curve: DropCurve,
+    /// Shared, so that a worker can copy the rule for a class with no allocation.
+    curve: Arc<DropCurve>,
     gauge: Gauge,
     forgetting: Forgetting,
     lenient: bool,
@@ -47,7 +50,7 @@ impl State {
 impl Red {
     pub fn new(curve: DropCurve, given: &RedParameters) -> Self {
         Self {
-            curve,
+            curve: Arc::new(curve),
             gauge: Gauge::new(given),
             forgetting: Forgetting::new(given),
             lenient: given.lenient,

@@ -63,10 +63,10 @@ pub(super) struct Classifier {
 }
 
 impl Classifier {
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(settings: Settings, may_estimate: bool) -> Self {
         Self {
             settings,
-            estimator: Estimator::new(),
+            estimator: Estimator::new(may_estimate),
             in_super_packet: false,
             shared: None,
         }

@@ -21,6 +21,7 @@ use dual::Dual;
 use fifo::Fifo;
 use fq::Fq;
 pub(crate) use fq::Sharing;
+pub(super) use fq::{FULL, SMALL};
 use interface::Discipline;
 
 #[derive(Clone, Copy, Debug)]
@@ -30,10 +31,10 @@ pub(crate) struct Settings {
 }
 
 #[derive(Debug)]
-pub(super) struct Disciplines {
+pub(super) struct Disciplines<const SIZE: usize = FULL> {
     settings: Settings,
     fifo: Fifo,
-    fq: Fq,
+    fq: Fq<SIZE>,
     dual: Dual,
 }
 
@@ -48,7 +49,7 @@ macro_rules! dispatch {
     };
 }
 
-impl Disciplines {
+impl<const SIZE: usize> Disciplines<SIZE> {
     pub fn new(settings: Settings) -> Self {
         Self {
             settings,
@@ -147,6 +148,26 @@ impl Disciplines {
             queue.leave(index, now);
             queue.evict(index, now, reason, sink);
         }
+    }
+
+    /// Ends every flow's turn. No flow may have a frame.
+    #[inline]
+    pub fn end_turns<F>(&mut self, queue: &Queue<F>) {
+        self.fq.end_turns(queue);
+    }
+
+    /// Takes its frames out of the backlog, unjudged, in the order in which they would have left.
+    pub fn give_up<F>(&mut self, queue: &mut Queue<F>, now: Nanos) -> List {
+        let frames = self.drain(queue);
+        queue.backlog.age(now);
+        (queue.backlog.packets, queue.backlog.bytes) = (0, 0);
+        frames
+    }
+
+    /// Takes one such frame, with its wait so far. It leaves before any that arrives later.
+    pub fn take_over<F>(&mut self, queue: &mut Queue<F>, index: Index, now: Nanos) {
+        queue.backlog.add(queue.slab.slot(index).record.bytes, now);
+        queue.slab.append(&mut self.fifo.frames, index);
     }
 
     pub fn view<F>(&self, queue: &Queue<F>, now: Nanos) -> QueueView {

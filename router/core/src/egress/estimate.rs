@@ -43,14 +43,20 @@ pub(super) struct Estimator {
 }
 
 impl Estimator {
-    pub fn new() -> Self {
+    /// One that is not to be used takes no memory.
+    pub fn new(is_usable: bool) -> Self {
+        let [counters, probes] = if is_usable {
+            [COUNTERS, PROBES]
+        } else {
+            [0; 2]
+        };
         Self {
             census: Census {
-                counters: vec![Counter::default(); COUNTERS].into(),
+                counters: vec![Counter::default(); counters].into(),
                 epochs: [(0, 0); WINDOW],
             },
             timer: RoundTripTimer {
-                probes: vec![Probe::default(); PROBES].into(),
+                probes: vec![Probe::default(); probes].into(),
                 timings: [Nanos::ZERO; TIMINGS],
                 taken: 0,
                 lowest: (Nanos::MAX, Nanos::ZERO),

@@ -155,6 +155,54 @@ impl Line {
         }
     }
 
+    /// Takes a frame that has left the queue, whether or not the line is impaired.
+    #[inline(always)]
+    pub fn take<F>(
+        &mut self,
+        queue: &mut Queue<F>,
+        index: Index,
+        event: Event,
+        traced: Conditions,
+        sink: &mut impl Sink<F>,
+    ) {
+        if self.is_impaired() {
+            return self.enter_impaired(queue, index, event, traced, sink);
+        }
+        if let Some(frame) = &queue.slab.slot(index).frame {
+            sink.observe(frame, event);
+        }
+        self.enter(&mut queue.slab, index, event.time);
+    }
+
+    /// Adds its frames to a list, each with the time at which it left its queue.
+    pub fn give_up<F>(&mut self, slab: &mut Slab<F>, into: &mut List) {
+        slab.for_each(self.frames, |slot| {
+            slot.time = slot.time - self.settings.delay
+        });
+        slab.append_all(into, &mut self.frames);
+        self.held = 0;
+    }
+
+    /// Takes one of those.
+    pub fn take_over<F>(&mut self, slab: &mut Slab<F>, index: Index) {
+        let left = slab.slot(index).time;
+        self.enter(slab, index, left);
+    }
+
+    /// Counts what a class's line has done as its own. That line held so many frames `before`.
+    pub fn account_for(&mut self, other: &mut Self, before: u32) {
+        self.held = self.held + other.held - before;
+        self.sent_packets += std::mem::take(&mut other.sent_packets);
+        self.sent_bytes += std::mem::take(&mut other.sent_bytes);
+        let (counts, more) = (
+            &mut self.impairer.counts,
+            std::mem::take(&mut other.impairer.counts),
+        );
+        counts.reordered += more.reordered;
+        counts.duplicated += more.duplicated;
+        counts.corrupted += more.corrupted;
+    }
+
     pub fn impaired(&self) -> Impaired {
         self.impairer.counts
     }

@@ -10,6 +10,7 @@ use super::classify::{self, Classifier, Record};
 use super::event::{DropReason, Event, Verdict};
 use super::gather::Allowance;
 use super::l4s::{Threshold, Unsteered};
+use super::sample::Sample;
 use super::shaper::{Debt, Framing};
 use super::sink::Sink;
 use super::slab::{Index, List, Slab};
@@ -19,7 +20,7 @@ use crate::kinds::{Memory, Rule};
 use crate::packet::{Class, Codepoint, Packet};
 use crate::units::{Nanos, Rate};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub limit_packets: u32,
     pub limit_bytes: u64,
@@ -85,12 +86,31 @@ impl<F> Queue<F> {
         classify: classify::Settings,
         now: Nanos,
     ) -> Self {
+        Self::with(
+            Slab::new(capacity),
+            settings,
+            Classifier::new(classify, true),
+            now,
+        )
+    }
+
+    /// One that borrows its port's slab.
+    pub fn for_a_class(settings: Settings, classify: classify::Settings) -> Self {
+        Self::with(
+            Slab::new(0),
+            settings,
+            Classifier::new(classify, false),
+            Nanos::ZERO,
+        )
+    }
+
+    fn with(slab: Slab<F>, settings: Settings, classifier: Classifier, now: Nanos) -> Self {
         Self {
-            slab: Slab::new(capacity),
+            slab,
             backlog: Backlog::empty(now),
             memory: Memory::default(),
             random: fastrand::Rng::with_seed(settings.seed),
-            classifier: Classifier::new(classify),
+            classifier,
             marks: 0,
             dropped: [0; DropReason::COUNT],
             bulk: Waits::default(),
@@ -109,6 +129,39 @@ impl<F> Queue<F> {
         }
         if !self.settings.downstream {
             self.debt = Debt::default();
+        }
+    }
+
+    /// Starts an empty queue afresh, and adds its drops and marks to the `port`'s.
+    pub fn hand_counts_to(&mut self, port: &mut Self) {
+        port.marks += std::mem::take(&mut self.marks);
+        for (total, own) in port.dropped.iter_mut().zip(&mut self.dropped) {
+            *total += std::mem::take(own);
+        }
+        self.backlog = Backlog::empty(self.backlog.until);
+        (self.memory, self.bulk, self.unsteered) = Default::default();
+    }
+
+    /// Its own part of a sample. The backlog is as it was `until` then, and the link has been
+    /// `idle` for so long.
+    pub fn sample(&self, view: QueueView, until: Nanos, idle: Nanos) -> Sample {
+        let (rule, mut memory, mut backlog) = (&self.settings.rule, self.memory, self.backlog);
+        backlog.age(until);
+        rule.on_idle(&mut memory, idle);
+        Sample {
+            time: view.now,
+            arrivals: self.dropped.iter().sum::<u64>() + u64::from(backlog.packets),
+            marks: self.marks,
+            backlog_packets: backlog.packets,
+            backlog_bytes: backlog.bytes,
+            backlog_integral: backlog.integral,
+            backlog_squared_integral: backlog.squared_integral,
+            dropped: self.dropped,
+            aqm: rule.read(&mut memory, view),
+            bulk: self.bulk,
+            unsteered: self.unsteered,
+            traffic: self.classifier.traffic(view.now),
+            ..Sample::default()
         }
     }
 

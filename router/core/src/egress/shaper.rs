@@ -16,7 +16,7 @@ pub(super) use debt::Debt;
 pub(crate) use framing::Framing;
 
 /// The most time that the link makes up for after its caller was late.
-const MOST_CATCH_UP: Nanos = Nanos::from_millis(100);
+pub(super) const MOST_CATCH_UP: Nanos = Nanos::from_millis(100);
 
 #[derive(Clone, Debug)]
 pub(crate) enum Pace {
@@ -57,6 +57,34 @@ pub(super) struct Clock {
 }
 
 impl Clock {
+    /// A rate of zero stands for an unshaped port, on which bytes take no time.
+    pub fn at_rate(rate: Rate) -> Self {
+        // Rounding up keeps a whole number of nanoseconds from coming out just short.
+        let per_byte = match rate.0 {
+            0 => 0,
+            rate => (BYTE_NANOS << 64).div_ceil(rate.into()),
+        };
+        Self {
+            free_at: 0,
+            per_byte,
+        }
+    }
+
+    #[inline]
+    pub fn time_of(&self, bytes: u32) -> Nanos {
+        Nanos(((u128::from(bytes) * self.per_byte) >> 64) as u64)
+    }
+
+    #[inline]
+    pub fn bring_up_to(&mut self, time: Nanos) {
+        self.free_at = self.free_at.max(fixed(time));
+    }
+
+    #[inline]
+    pub fn hold_back_to(&mut self, time: Nanos) {
+        self.free_at = self.free_at.min(fixed(time));
+    }
+
     /// When the next packet may leave.
     #[inline]
     pub fn free_at(&self) -> Nanos {
@@ -294,8 +322,7 @@ impl Shaper {
     }
 
     fn time_a_packet(&mut self) {
-        let time = u128::from(self.settings.full_size) * self.clock.per_byte;
-        self.packet_time = Nanos((time >> 64) as u64);
+        self.packet_time = self.clock.time_of(self.settings.full_size);
     }
 
     /// The present rate, which is zero on an unshaped port.
@@ -309,14 +336,8 @@ impl Shaper {
         self.idle
     }
 
-    /// A rate of zero stands for an unshaped port, on which bytes take no time.
     fn set_rate(&mut self, rate: Rate) {
-        self.rate = rate;
-        // Rounding up keeps a whole number of nanoseconds from coming out just short.
-        self.clock.per_byte = match rate.0 {
-            0 => 0,
-            rate => (BYTE_NANOS << 64).div_ceil(rate.into()),
-        };
+        (self.rate, self.clock.per_byte) = (rate, Clock::at_rate(rate).per_byte);
         self.time_a_packet();
     }
 }

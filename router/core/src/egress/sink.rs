@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use super::event::{DropReason, Event};
+use crate::packet::subject::Subject;
 
 /// A frame's source and destination, as its [`Sink`] knows them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +43,24 @@ pub trait Sink<F> {
     fn inner_flow(&mut self, _frame: &mut F) -> u32 {
         0
     }
+
+    /// Corrects what a frame is matched to a class by, where the owner knows more than its headers
+    /// say. Returns whether a later frame of the same flow may be corrected otherwise.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn identify(&mut self, _frame: &mut F, _subject: &mut Subject) -> bool {
+        false
+    }
+
+    /// The events that follow are about the class at this place.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn note_class(&mut self, _class: Option<u32>) {}
+
+    /// The next event's frame is also impaired by the class at this place.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn note_line(&mut self, _class: u32) {}
 
     /// The frame is due.
     fn send(&mut self, frame: F);

@@ -88,6 +88,11 @@ impl<F> Slab<F> {
         self.free >= self.capacity
     }
 
+    #[inline]
+    pub fn capacity(&self) -> u32 {
+        self.capacity
+    }
+
     #[cold]
     fn use_another(&mut self) {
         assert!(!self.is_full());
@@ -123,6 +128,13 @@ impl<F> Slab<F> {
     #[inline]
     pub fn append(&mut self, list: &mut List, Index(index): Index) {
         join(&mut self.slots, list, index);
+    }
+
+    /// Moves all of `others` to the end of `list`.
+    pub fn append_all(&mut self, list: &mut List, others: &mut List) {
+        while let Some(index) = self.pop(others) {
+            self.append(list, index);
+        }
     }
 
     /// Puts a slot that was popped behind those at the head of `list` whose time is no later.

@@ -18,7 +18,7 @@ pub(super) const THETA: f64 = 0.1;
 pub(super) const WEIGHT: f64 = 0.1;
 
 /// A beta distribution.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Shape {
     alpha: f64,
     beta: f64,

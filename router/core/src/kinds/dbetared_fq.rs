@@ -4,7 +4,7 @@
 //! has had most of the link is asked first. The adapter looks for the shortest queue that keeps the
 //! link full.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use fastrand::Rng;
 
@@ -233,13 +233,25 @@ pub(super) fn build(keys: &mut Keys) -> Result<RedDesign, SettingsError> {
     let mut adapter = Adapter {
         target,
         shape,
-        curve: Arc::new(curve_from(1.0, shape)),
+        curve: shared_curve(shape),
         stretch: START,
         elapsed: 0.0,
         idle: 0.0,
     };
     adapter.stretch_to(START);
     dbetared_fast::complete(keys, adapter)
+}
+
+/// Nearly every queue has the same shape, and drawing it takes far longer than the rest of a design.
+fn shared_curve(shape: Shape) -> Arc<DropCurve> {
+    static LAST: Mutex<Option<(Shape, Arc<DropCurve>)>> = Mutex::new(None);
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+    last.take_if(|(drawn, _)| *drawn != shape);
+    Arc::clone(
+        &last
+            .get_or_insert_with(|| (shape, Arc::new(curve_from(1.0, shape))))
+            .1,
+    )
 }
 
 /// It rises from 0 at the threshold to 1 at twice that.

@@ -14,9 +14,9 @@ const WITH_PORTS: [u8; 5] = [TCP, UDP, 33, 132, 136];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     // IPv4 addresses are kept in their IPv4-mapped form. As `Ipv6Addr` they would be moved byte by byte.
-    source: u128,
-    destination: u128,
-    ports: [u8; 4],
+    pub(super) source: u128,
+    pub(super) destination: u128,
+    pub(super) ports: [u8; 4],
     label: u32,
     protocol: u8,
 }

@@ -5,6 +5,7 @@ mod ack_filter;
 mod autorate;
 mod bunch;
 mod burst;
+mod classes;
 mod closed_loop;
 mod curves;
 mod downstream;

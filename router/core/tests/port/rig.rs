@@ -1,7 +1,10 @@
 //! A controller, its egress and a clock that jumps from one deadline to the next.
 
+use std::collections::HashMap;
+
 use etherparse::{IpEcn, IpHeaders, IpNumber, Ipv4Header, PacketBuilder, TcpHeader};
 use strum::IntoEnumIterator;
+use weir_core::classes::{Class, Counts, Mail, Subject, Tender};
 use weir_core::controller::Controller;
 use weir_core::egress::{DropReason, Egress, Event, Hosts, Sample, Sink, Verdict};
 use weir_core::settings::{Kind, PortSettings, Scheduler};
@@ -110,6 +113,8 @@ impl Frame {
 pub struct Wire {
     /// Says whose a frame is, at a time.
     pub hosts: Option<fn(&Frame, Nanos) -> Hosts>,
+    /// Gives a frame's mark, at a time.
+    pub marks: Option<fn(&Frame, Nanos) -> u32>,
     pub now: Nanos,
     /// Whether it takes frames outside the budget.
     pub roomy: bool,
@@ -131,6 +136,12 @@ impl Sink<Frame> for Wire {
 
     fn hosts(&mut self, frame: &mut Frame) -> Hosts {
         (self.hosts).map_or(Hosts::AsWritten, |hosts| hosts(frame, self.now))
+    }
+
+    fn identify(&mut self, frame: &mut Frame, subject: &mut Subject) -> bool {
+        (self.marks)
+            .map(|marks| subject.mark = marks(frame, self.now))
+            .is_some()
     }
 
     fn has_room(&self) -> bool {
@@ -172,7 +183,7 @@ impl Wire {
 
     /// Whether each flow's frames were sent in the order in which they came.
     pub fn keeps_flow_order(&self) -> bool {
-        let mut last = std::collections::HashMap::new();
+        let mut last = HashMap::new();
         (self.sent.iter())
             .all(|(_, frame)| last.insert(frame.flow, frame.number) < Some(frame.number))
     }
@@ -193,6 +204,10 @@ pub struct Rig {
     pub wire: Wire,
     pub offered: u64,
     next_step: Nanos,
+    tender: Tender,
+    mail: Mail<Frame>,
+    /// What each class has done itself, by its name.
+    pub counts: HashMap<String, Counts>,
 }
 
 impl Rig {
@@ -211,6 +226,9 @@ impl Rig {
                 ..Wire::default()
             },
             offered: 0,
+            tender: Tender::new(0x5eed),
+            mail: Mail::default(),
+            counts: HashMap::new(),
         }
     }
 
@@ -264,6 +282,10 @@ impl Rig {
                 if let Some(mut update) = self.controller.step(&self.sample()) {
                     self.egress.apply(&mut update, self.now());
                 }
+                if !self.tender.classes().is_empty() {
+                    self.exchange();
+                    continue;
+                }
             }
             if self.now() >= end {
                 return;
@@ -283,6 +305,23 @@ impl Rig {
     pub fn change(&mut self, settings: &PortSettings) {
         let mut update = self.controller.reconfigure(settings).unwrap();
         self.egress.apply(&mut update, self.now());
+    }
+
+    /// Changes to these classes.
+    pub fn classify(&mut self, classes: &[Class]) {
+        (self.tender.plan(classes.to_vec(), &mut self.mail)).unwrap();
+        (0..3).for_each(|_| self.exchange());
+    }
+
+    pub fn exchange(&mut self) {
+        (self.egress).exchange(&mut self.mail, self.wire.now, &mut self.wire);
+        self.tender
+            .read(&mut self.mail, |classes, place, gained, _| {
+                *self
+                    .counts
+                    .entry(classes[place as usize].name.to_string())
+                    .or_default() += gained;
+            });
     }
 
     pub fn sample(&self) -> Sample {

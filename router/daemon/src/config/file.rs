@@ -5,7 +5,9 @@ use std::path::Path;
 use anyhow::Result;
 use toml::{Table, Value};
 
+use super::class::{self, ClassConfig};
 use super::document::Document;
+use super::forest::Blamed;
 use super::key;
 use super::port::{self, ASSUMED_MTU, Direction, INGRESS, PortConfig};
 use super::refusal::Refusal;
@@ -63,6 +65,13 @@ impl Config {
         }
         let mut root = key::to_table(KEYS.iter(), self);
         root.insert("port".into(), ports.into());
+        if !self.classes().is_empty() {
+            let classes = self
+                .classes()
+                .iter()
+                .map(|it| key::to_table(class::KEYS.iter(), it));
+            root.insert("class".into(), Vec::from_iter(classes).into());
+        }
         Ok(toml::to_string(&root)?)
     }
 }
@@ -79,7 +88,8 @@ fn read(
         None => document.refuse(&refusal.key, &refusal),
     };
     let mut root: Table = document.parse()?;
-    let ports = port_tables(root.remove("port")).map_err(|refusal| refuse((None, refusal)))?;
+    let ports = tables("port", &mut root).map_err(|refusal| refuse((None, refusal)))?;
+    let classes = tables("class", &mut root).map_err(|refusal| refuse((None, refusal)))?;
 
     let mut config = Config::default();
     for (name, text) in key::changes(&root) {
@@ -96,19 +106,33 @@ fn read(
             .ports
             .push(port.map_err(|refusal| refuse((Some(index), inside_port(refusal))))?);
     }
-    config.validate(mtu_of).map_err(refuse)?;
+    config.validate(&mtu_of).map_err(refuse)?;
+
+    let refuse = |(place, refusal): Blamed| {
+        document.refuse(&format!("class.{place}.{}", refusal.key), &refusal)
+    };
+    let read = |(place, table)| {
+        let class = ClassConfig::default().changed(&key::changes(table));
+        class.map_err(|refusal| refuse((place, refusal)))
+    };
+    let classes = classes
+        .iter()
+        .enumerate()
+        .map(read)
+        .collect::<Result<_>>()?;
+    config.set_classes(classes).map_err(refuse)?;
+    config.check_classes(mtu_of).map_err(refuse)?;
     Ok(config)
 }
 
-fn port_tables(ports: Option<Value>) -> Result<Vec<Table>, Refusal> {
-    let refuse = |reason: &str| Refusal::new("port", "", reason);
-    let wrong_shape =
-        || refuse("expected a table for each port, headed [[port]] with two brackets");
-    match ports {
+fn tables(name: &str, root: &mut Table) -> Result<Vec<Table>, Refusal> {
+    let reason = format!("expected a table for each {name}, headed [[{name}]] with two brackets");
+    let wrong_shape = || Refusal::new(name, "", &reason);
+    match root.remove(name) {
         None => Ok(Vec::new()),
-        Some(Value::Array(ports)) => ports
+        Some(Value::Array(tables)) => tables
             .iter()
-            .map(|port| port.as_table().cloned().ok_or_else(wrong_shape))
+            .map(|table| table.as_table().cloned().ok_or_else(wrong_shape))
             .collect(),
         Some(_) => Err(wrong_shape()),
     }
@@ -120,8 +144,8 @@ fn outside_port(mut refusal: Refusal) -> Refusal {
         refusal.reason = "this key belongs to a port; expected it under [port.ingress], or for an AQM under [port.ingress.aqm]".into();
     } else if port::KEYS.iter().any(|key| key.name() == refusal.key) {
         refusal.reason = "this key belongs to a port; expected it under [[port]], or for an AQM under [port.aqm]".into();
-    } else if text::closest(key::split(&refusal.key).1, ["port"]).is_some() {
-        refusal.reason = "unknown key; did you mean `[[port]]`?".into();
+    } else if let Some(table) = text::closest(key::split(&refusal.key).1, ["port", "class"]) {
+        refusal.reason = format!("unknown key; did you mean `[[{table}]]`?");
     }
     refusal
 }

@@ -2,9 +2,11 @@
 
 use std::path::Path;
 
+use weir_core::settings::{self, Fallback, PortSettings};
+
 use super::document::value_text;
 use super::refusal::Refusal;
-use super::value::Value;
+use super::value::{self, Value};
 use crate::text;
 
 /// The value that resets a key, or a whole table.
@@ -60,6 +62,31 @@ impl<T: Default + 'static> Key<T> {
             read: Box::new(move |into, text| V::read(text).map(|value| *get_mut(into) = value)),
             write: Box::new(move |from| get(from).write()),
             reset: Box::new(move |of| get_mut(of).clone_from(get(&T::default()))),
+        }
+    }
+
+    /// The key for one that the core declares, in the settings that `T` holds.
+    pub fn declared(
+        declared: &'static settings::Key<PortSettings>,
+        get: fn(&T) -> &PortSettings,
+        get_mut: fn(&mut T) -> &mut PortSettings,
+    ) -> Self {
+        Self {
+            about: KeyHelp {
+                name: declared.name.clone(),
+                values: declared.values.clone(),
+                default: match &declared.default {
+                    None => "none".into(),
+                    Some(Fallback::Value(value)) => format!("`{value}`"),
+                    Some(Fallback::Derived(how)) => (*how).into(),
+                },
+                meaning: declared.help.clone(),
+            },
+            read: Box::new(move |into, text| {
+                value::read_field(declared.field(get_mut(into)), text)
+            }),
+            write: Box::new(move |from| value::write_field(declared.field(&mut get(from).clone()))),
+            reset: Box::new(move |of| declared.field(get_mut(of)).clear()),
         }
     }
 

@@ -4,16 +4,16 @@
 mod tests;
 
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
-use weir_core::settings::{self, AUTOMATIC, Fallback, Field, Kind, PortSettings, Resolved};
+use weir_core::settings::{self, AUTOMATIC, Field, Kind, PortSettings, Resolved};
 use weir_core::units::Rate;
 
 use super::bunch;
+use super::class::ClassConfig;
 use super::key::{self, Key, KeyHelp};
 use super::rate_trace::RateTraceFile;
 use super::refusal::Refusal;
-use super::value;
 use crate::rights::Rights;
 
 /// The MTU that stands in where the interface is not asked.
@@ -28,7 +28,7 @@ pub const INGRESS: &str = "ingress";
 /// The `rate` that follows the line.
 pub const AUTO: &str = "auto";
 /// What such a port is laid out for until its line has been measured, unless it has a `rate_max`.
-const PRESUMED_RATE: Rate = Rate::from_mbit(100);
+pub const PRESUMED_RATE: Rate = Rate::from_mbit(100);
 
 /// Which of a port's traffic is meant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, strum::Display)]
@@ -63,6 +63,9 @@ pub struct PortConfig {
     /// All but the MTU and the rate trace.
     given: PortSettings,
     side: Side,
+    /// The whole config's, which has no room for them, and whether any acts on this direction.
+    classes: Arc<[ClassConfig]>,
+    has_classes: bool,
 }
 
 /// Which direction a [`PortConfig`] speaks of. The one that leaves stands for the whole port too.
@@ -107,16 +110,7 @@ fn own_keys() -> impl Iterator<Item = &'static Key<PortConfig>> {
 }
 
 fn from_declaration(declared: &'static settings::Key<PortSettings>) -> Key<PortConfig> {
-    let about = KeyHelp {
-        name: declared.name.clone(),
-        values: declared.values.clone(),
-        default: match &declared.default {
-            None => "none".into(),
-            Some(Fallback::Value(value)) => format!("`{value}`"),
-            Some(Fallback::Derived(how)) => (*how).into(),
-        },
-        meaning: declared.help.clone(),
-    };
+    let key = Key::<PortConfig>::declared(declared, |port| &port.given, |port| &mut port.given);
     if let Field::RateTrace(_) = declared.field(&mut PortSettings::default()) {
         let file = Key::<PortConfig>::of(
             "",
@@ -125,14 +119,11 @@ fn from_declaration(declared: &'static settings::Key<PortSettings>) -> Key<PortC
             |port| &port.rate_trace,
             |port| &mut port.rate_trace,
         );
-        return Key { about, ..file };
+        return Key {
+            about: key.about,
+            ..file
+        };
     }
-    let key = Key::<PortConfig> {
-        about,
-        read: Box::new(|port, text| value::read_field(declared.field(&mut port.given), text)),
-        write: Box::new(|port| value::write_field(declared.field(&mut port.given.clone()))),
-        reset: Box::new(|port| declared.field(&mut port.given).clear()),
-    };
     if declared.name == "rate" {
         or_auto(key)
     } else {
@@ -181,6 +172,8 @@ impl PortConfig {
             rate_trace: None,
             given: PortSettings::default(),
             side: Side::Ingress,
+            classes: Arc::default(),
+            has_classes: false,
         };
         let ingress = Box::new(arrivals.clone());
         Self {
@@ -444,11 +437,24 @@ impl PortConfig {
         (self.given.rate).or(self.follows_line().then_some(automatic))
     }
 
-    /// Whether there is nothing to do: it is unshaped, and each key that acts without a rate, such
+    pub(super) fn classes(&self) -> &[ClassConfig] {
+        &self.classes
+    }
+
+    /// `is_used` says whether they act on what leaves, and on what arrives.
+    pub(super) fn set_classes(&mut self, classes: &Arc<[ClassConfig]>, is_used: [bool; 2]) {
+        self.classes = Arc::clone(classes);
+        self.towards_mut(Direction::Ingress).has_classes = is_used[1];
+        self.has_classes = is_used[0];
+    }
+
+    /// Whether there is nothing to do: it is unshaped, has no class, and each key that acts without a rate, such
     /// as `delay`, is at its default.
     pub fn is_idle(&self) -> bool {
         let mut keys = PortSettings::keys().iter();
-        !self.is_shaped() && !keys.any(|key| key.acts_unshaped && key.is_changed(&self.given))
+        !self.is_shaped()
+            && !self.has_classes
+            && !keys.any(|key| key.acts_unshaped && key.is_changed(&self.given))
     }
 
     /// Whether any key of this direction is other than in `other`.

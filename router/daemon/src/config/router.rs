@@ -94,6 +94,7 @@ impl Config {
     pub fn warnings(&self, mtu_of: impl Fn(&str) -> u32) -> Vec<String> {
         self.lanes()
             .flat_map(|lane| lane.config.warnings(mtu_of(&lane.config.interface)))
+            .chain(self.class_warnings(&mtu_of))
             .collect()
     }
 

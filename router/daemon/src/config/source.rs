@@ -69,6 +69,10 @@ struct Flags {
     /// direction of --interface, and ingress.KEY on what arrives
     #[arg(help_heading = NO_FILE, long, value_name = "KEY=VALUE", value_parser = parse_change)]
     set: Vec<(String, String)>,
+
+    /// Touch only the traffic with this address, prefix or port, such as tcp/5432; it may be repeated
+    #[arg(help_heading = NO_FILE, long, value_name = "MATCH")]
+    only: Vec<String>,
 }
 
 impl Source {
@@ -176,6 +180,7 @@ impl Flags {
             )?;
             config.ports.push(port);
         }
+        config.confine_to(&self.only)?;
         Ok(config)
     }
 

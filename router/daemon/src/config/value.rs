@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use weir_core::settings::Field;
-use weir_core::units::Bytes;
+use weir_core::units::{Bytes, Rate};
 
 use crate::text;
 
@@ -75,7 +75,7 @@ pub fn read_field(field: Field, text: &str) -> Result<(), String> {
 }
 
 /// Names with commas between them, which a file may also give as a list.
-fn list(text: &str) -> Result<String, String> {
+pub fn list(text: &str) -> Result<String, String> {
     match serde_json::from_str::<Vec<String>>(text) {
         Ok(names) => list(&names.join(",")),
         Err(_) if text.is_empty() => {
@@ -117,6 +117,16 @@ impl Value for Bytes {
 
     fn write(&self) -> Option<toml::Value> {
         Some(quantity(self.to_string()))
+    }
+}
+
+impl Value for Rate {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse::<Self>().map_err(|error| error.to_string())
+    }
+
+    fn write(&self) -> Option<toml::Value> {
+        Some(self.to_string().into())
     }
 }
 

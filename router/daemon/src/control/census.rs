@@ -147,10 +147,10 @@ impl Census {
             let own = (periods.iter().flat_map(|period| &period.counts))
                 .filter(|((port, _), _)| usize::from(*port) == index)
                 .map(|(&(_, flow), &count)| (flow, count));
-            let inside = |flow| {
-                let connection = nat::connection(flow, lane.direction)?;
+            let inside = |flow: Flow| {
+                let connection = nat::connection(flow.protocol(), flow.ends(), lane.direction)?;
                 let found = known.get(&connection).or(self.hosts.get(&connection));
-                let ask = || conntrack.as_ref()?.inside_host(connection).ok()?;
+                let ask = || Some(conntrack.as_ref()?.find(connection).ok()??.inside.ip());
                 let host = found.copied().or_else(ask)?;
                 self.hosts.insert(connection, host);
                 (host != connection.near.ip()).then_some(host)
@@ -167,6 +167,7 @@ impl Census {
             window_s,
             counted,
             ports: ports.filter(|port| !port.flows.is_empty()).collect(),
+            totals: Vec::new(),
         }
     }
 }

@@ -9,7 +9,7 @@ use std::thread;
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
 
-use crate::config::{ASSUMED_MTU, Config, Source};
+use crate::config::{self, ASSUMED_MTU, Config, Source};
 use crate::protocol::current::Response;
 use crate::rights::Rights;
 use crate::socket::call::Reply;
@@ -18,6 +18,11 @@ pub enum Edit {
     Set {
         port: String,
         changes: Vec<(String, String)>,
+    },
+    /// With no changes, the class is removed.
+    SetClass {
+        class: String,
+        changes: Option<Vec<(String, String)>>,
     },
     Reload,
 }
@@ -36,12 +41,21 @@ impl Job {
             let port = self.running.port_index(name);
             port.map_or(ASSUMED_MTU, |port| self.mtus[port])
         };
-        match &self.edit {
+        let draft = match &self.edit {
             Edit::Set { port, changes } => self.running.changed_with(&self.rights, port, changes),
-            Edit::Reload => self
-                .running
-                .reloaded(source.reload_with(&self.rights, mtu_of)?),
+            Edit::SetClass { class, changes } => self.running.with_class(class, changes.as_deref()),
+            Edit::Reload => {
+                return self
+                    .running
+                    .reloaded(source.reload_with(&self.rights, mtu_of)?);
+            }
+        }?;
+        for lane in draft.lanes() {
+            lane.config.resolve(mtu_of(&lane.config.interface))?;
         }
+        let checked = draft.check_classes(mtu_of);
+        checked.map_err(|blamed| config::explain(draft.classes(), blamed))?;
+        Ok(draft)
     }
 }
 

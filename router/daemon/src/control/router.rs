@@ -8,11 +8,13 @@ use weir_core::controller::Controller;
 use weir_core::egress::{DropReason, Egress};
 use weir_core::units::Nanos;
 
+use super::classes::Classes;
 use super::delays::Delays;
 use super::line::Line;
 use super::links::Links;
 use super::symptoms::Symptoms;
 use super::systemd;
+use super::totals::Totals;
 use super::trace::{self, Tracer};
 use super::warnings::Warnings;
 use super::watch::Watch;
@@ -51,12 +53,14 @@ pub struct Router {
     pub(super) ports: Vec<PortControl>,
     /// By port.
     pub(super) lines: Vec<Line>,
+    pub(super) classes: Classes,
     pub(super) cpus: Vec<usize>,
     pub(super) pool: PoolSize,
     pub(super) report: Box<Report>,
     pub(super) tracer: Tracer,
     pub(super) rebuilds: u64,
     pub(super) clock: Clock,
+    totals: Totals,
     dataplane: Dataplane,
     next_heartbeat: Nanos,
 }
@@ -90,6 +94,7 @@ impl Router {
             report: Report::new(ports.len(), cpus.len()),
             tracer: Tracer::new(links.program.labels.clone()),
             lines: (0..config.ports.len()).map(Line::new).collect(),
+            classes: Classes::new(ports.len()),
             config,
             links,
             ports,
@@ -97,6 +102,7 @@ impl Router {
             pool,
             rebuilds: 0,
             clock,
+            totals: Totals::default(),
             dataplane: Dataplane::default(),
             next_heartbeat: HEARTBEAT,
         };
@@ -126,6 +132,7 @@ impl Router {
             }
         }
         self.configure_lines()?;
+        self.configure_classes()?;
         self.order_trace()?;
         self.order_admission()?;
         self.links.publish(true)
@@ -157,7 +164,11 @@ impl Router {
             if mtu != self.settled_mtu(port) {
                 let lane = self.config.lane(port);
                 match lane.config.resolve(mtu) {
-                    Ok(_) => self.reconfigure(port, mtu)?,
+                    Ok(_) => {
+                        self.reconfigure(port, mtu)?;
+                        self.configure_lines()?;
+                        self.configure_classes()?;
+                    }
                     Err(refusal) => {
                         let name = lane.label();
                         log::warn!("{name} keeps the settings for its old MTU: {refusal}");
@@ -207,6 +218,7 @@ impl Router {
         let now = self.clock.now();
         if now >= self.next_due() {
             self.collect()?;
+            self.deliver_to_classes()?;
         }
         let is_heartbeat = now >= self.next_heartbeat;
         if is_heartbeat {
@@ -243,6 +255,7 @@ impl Router {
                 port.delays.rotate();
                 port.dual_delays.iter_mut().for_each(Delays::rotate);
             }
+            self.classes.beat(now);
             // Every worker has just answered.
             systemd::notify(&[NotifyState::Watchdog]);
             self.examine_ports()?;
@@ -261,6 +274,37 @@ impl Router {
             HEARTBEAT
         };
         Ok(longest.min(self.next_due() - self.clock.now()))
+    }
+
+    fn configure_classes(&mut self) -> Result<()> {
+        let mtu = |lane: usize| self.ports[lane].controller.resolved().settings.mtu;
+        // Only an MTU that has changed since the config was checked can make this fail.
+        if let Err(error) = self.classes.plan(&self.config, mtu, &mut self.report) {
+            log::warn!("the classes keep the settings for an old MTU: {error:#}");
+        }
+        self.deliver_to_classes()?;
+        // What has been recorded so far goes by the old classes' places.
+        if self.tracer.pump(&self.config, self.clock.now()) {
+            self.order_trace()?;
+        }
+        self.tracer.class_names = self.classes.names();
+        self.classes.forget_others(&self.config);
+        // The queues that were kept show their new classes in one report, and get their settings in the next.
+        self.collect()?;
+        self.deliver_to_classes()
+    }
+
+    /// What is meant for a lane's classes travels with the report.
+    fn deliver_to_classes(&mut self) -> Result<()> {
+        match self
+            .report
+            .ports
+            .iter()
+            .any(|lane| lane.classes.is_urgent())
+        {
+            true => self.collect(),
+            false => Ok(()),
+        }
     }
 
     fn configure_lines(&mut self) -> Result<()> {
@@ -355,6 +399,8 @@ impl Router {
     /// Brings the report up to date.
     pub(super) fn collect(&mut self) -> Result<()> {
         self.report = self.dataplane.report(std::mem::take(&mut self.report))?;
+        self.classes.read(&mut self.report);
+        (self.totals).read(&self.config, &mut self.report, self.clock.now());
         for (port, report) in self.ports.iter_mut().zip(&mut self.report.ports) {
             port.delays.absorb(&mut report.delays);
             for (delays, fresh) in port.dual_delays.iter_mut().zip(&mut report.dual_delays) {
@@ -385,6 +431,7 @@ impl Router {
             }
         }
         self.configure_lines()?;
+        self.configure_classes()?;
         if self
             .config
             .lanes()
@@ -453,7 +500,9 @@ impl Router {
     pub fn flows(&mut self) -> Result<Flows> {
         let now = self.clock.now();
         self.tracer.pump(&self.config, now);
-        let flows = self.tracer.flows(&self.config, now);
+        self.collect()?;
+        let mut flows = self.tracer.flows(&self.config, now);
+        flows.totals = self.totals.list(&self.config);
         self.order_trace().map(|()| flows)
     }
 

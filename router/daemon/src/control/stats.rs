@@ -35,6 +35,7 @@ impl Router {
                 .filter(|&lane| self.is_listed(lane))
                 .map(|lane| self.port_stats(lane))
                 .collect(),
+            classes: self.classes.stats(&self.config, self.clock.now()),
             workers: self
                 .cpus
                 .iter()

@@ -43,6 +43,8 @@ pub struct Tracer {
     /// For all readers together, since the start.
     pub lost: u64,
     labels: Option<Arc<Labels>>,
+    /// By lane, and by the places that the workers give.
+    pub class_names: Vec<Vec<Arc<str>>>,
 }
 
 impl Tracer {
@@ -122,9 +124,16 @@ impl Tracer {
         let (share, began) = (self.share(), Instant::now());
         let labels = self.labels.as_deref();
         for queue in self.replaced.take().iter().chain(&self.queue) {
-            let missed = queue.drain(|traced| {
+            let missed = queue.drain_with_classes(|traced, class| {
+                let names = self.class_names.get(usize::from(traced.fate.port));
+                let class = names
+                    .zip(class)
+                    .and_then(|(names, it)| names.get(it as usize));
                 for reader in &self.readers {
-                    let record = || record(traced, reader.snap_length, config, labels);
+                    let record = || TraceRecord {
+                        class: class.map(|it| it.to_string()),
+                        ..record(traced, reader.snap_length, config, labels)
+                    };
                     self.lost += reader.feeder.offer(1 + traced.repeats, share, record);
                 }
                 self.census.iter_mut().for_each(|it| it.count(traced));
@@ -166,6 +175,7 @@ fn record(
         backlog: fate.backlog.into(),
         delay_ns: fate.delay.0,
         verdict: fate.verdict.into(),
+        class: None,
         lost: 0,
         frame: (snap_length > 0 && !bytes.is_empty()).then(frame),
     }

@@ -184,7 +184,7 @@ impl Lane {
                 .ok_or(Loss::NoFrames);
             if let Err(loss) = frame {
                 let fate = Fate::dropped(self.outlet.lane, now, run.size(index), loss);
-                pool.record_segment(&super_packet, index, fate);
+                pool.record_segment(&super_packet, index, (fate, None));
             }
             if let Err(loss) = frame.and_then(|frame| self.admit(frame, run.size(index), now, pool))
             {
@@ -295,8 +295,21 @@ impl Lane {
         held > 0
     }
 
-    pub fn report(&mut self, now: Nanos, report: &mut PortReport, buffers: &mut Buffers) {
+    pub fn report(
+        &mut self,
+        now: Nanos,
+        report: &mut PortReport,
+        (buffers, pool): (&mut Buffers, &mut LocalPool),
+    ) {
+        let (outlet, is_changing) = (&mut self.outlet, report.classes.is_urgent());
+        self.egress
+            .exchange(&mut report.classes, now, &mut Sink { outlet, pool });
+        self.latest = self.latest.max(now);
+        if is_changing || self.egress.held() > 0 {
+            self.deadline = Nanos::ZERO;
+        }
         self.outlet.end_streak();
+        std::mem::swap(&mut self.outlet.picker.picks, &mut report.picks);
         self.outlet.next_look = Nanos::ZERO;
         std::mem::swap(&mut self.outlet.delays, &mut report.delays);
         std::mem::swap(&mut self.outlet.dual_delays, &mut report.dual_delays);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hdrhistogram::Histogram;
+use weir_core::classes::{DEFAULT, Subject};
 use weir_core::egress::{self, DropReason, Event, Gatherer, Hosts, Verdict};
 use weir_core::packet::{Packet, Run};
 use weir_core::units::Nanos;
@@ -13,6 +14,7 @@ use super::spill::{Spill, Spilled};
 use super::super_packets::{Held, Segment, SuperPacket, SuperPackets};
 use super::tap::{Fate, TraceQueue};
 use super::timing::Timing;
+use super::usage::Picker;
 use crate::config::Direction;
 use crate::sys::labels;
 use crate::sys::packet_socket::PacketSocket;
@@ -41,7 +43,12 @@ impl LocalPool {
 
     /// Records one segment of a super-packet, with the headers that it has on the wire.
     #[cold]
-    pub fn record_segment(&self, super_packet: &SuperPacket, index: u32, fate: Fate) {
+    pub fn record_segment(
+        &self,
+        super_packet: &SuperPacket,
+        index: u32,
+        fate: (Fate, Option<u32>),
+    ) {
         let Some(trace) = &self.trace else { return };
         let (segment, mut room) = (index..index + 1, [0; Run::LONGEST_HEADERS]);
         let headers = (super_packet.run).headers(
@@ -50,7 +57,7 @@ impl LocalPool {
             &mut room,
         );
         let data = super_packet.data(segment, &self.umem);
-        trace.record(fate, std::iter::once(&*headers).chain(data));
+        trace.record_in(fate, std::iter::once(&*headers).chain(data));
     }
 
     /// Records packets whose bytes are not at hand.
@@ -85,6 +92,9 @@ pub struct Outlet {
     pub stranded: u64,
     /// In host mode, with the way that this queue's packets cross their port.
     pub nat: Option<(Nat, Direction)>,
+    /// The place of the class that the queue's events are about.
+    class: Option<u32>,
+    pub picker: Picker,
     pub timing: Box<Timing>,
     /// When that next wants to see a packet.
     pub next_look: Nanos,
@@ -104,6 +114,8 @@ impl Outlet {
             spill: Spill::default(),
             stranded: 0,
             nat: None,
+            class: None,
+            picker: Picker::new(),
             timing: Box::default(),
             next_look: Nanos::ZERO,
         }
@@ -168,6 +180,21 @@ impl Outlet {
     }
 }
 
+/// A packet's first bytes, which hold its headers.
+#[inline(always)]
+fn headers<'a>(
+    packet: &'a Held,
+    umem: &'a Umem,
+    spill: &'a Spill,
+    whole: &'a mut SuperPackets,
+) -> &'a [u8] {
+    match packet {
+        Held::Frame(frame) => umem.bytes(frame),
+        Held::Spilled(frame) => spill.bytes(frame),
+        Held::Segment(segment) => whole.headers(segment, umem),
+    }
+}
+
 /// What the queue hands its packets to.
 pub struct Sink<'a> {
     pub outlet: &'a mut Outlet,
@@ -180,11 +207,11 @@ impl Sink<'_> {
         let Some(trace) = &self.pool.trace else {
             return;
         };
-        let fate = Fate::of(self.outlet.lane, event);
+        let fate = (Fate::of(self.outlet.lane, event), self.outlet.class);
         match packet {
-            Held::Frame(frame) => trace.record(fate, self.pool.umem.buffers(frame)),
+            Held::Frame(frame) => trace.record_in(fate, self.pool.umem.buffers(frame)),
             Held::Spilled(frame) => {
-                trace.record(fate, std::iter::once(self.outlet.spill.bytes(frame)))
+                trace.record_in(fate, std::iter::once(self.outlet.spill.bytes(frame)))
             }
             Held::Segment(segment) => {
                 let super_packet = self.outlet.super_packets.of(segment);
@@ -205,11 +232,20 @@ impl Sink<'_> {
             },
             umem,
         ) = (&mut *self.outlet, &self.pool.umem);
-        self.outlet.next_look = timing.look(event, move || match packet {
-            Held::Frame(frame) => umem.bytes(frame),
-            Held::Spilled(frame) => spill.bytes(frame),
-            Held::Segment(segment) => super_packets.headers(segment, umem),
-        });
+        self.outlet.next_look =
+            timing.look(event, move || headers(packet, umem, spill, super_packets));
+    }
+
+    #[cold]
+    fn pick(&mut self, packet: &Held, now: Nanos) {
+        let Outlet {
+            picker,
+            spill,
+            super_packets,
+            ..
+        } = &mut *self.outlet;
+        let headers = headers(packet, &self.pool.umem, spill, super_packets);
+        picker.pick(Packet::parse(headers).map(|it| it.flow(headers)), now);
     }
 
     /// Copies a frame back into the pool, where alone it can be sent from.
@@ -287,11 +323,12 @@ impl egress::Sink<Held> for Sink<'_> {
 
     #[inline]
     fn peek<'a>(&'a mut self, packet: &'a mut Held) -> &'a [u8] {
-        match packet {
-            Held::Frame(frame) => self.pool.umem.bytes(frame),
-            Held::Spilled(frame) => self.outlet.spill.bytes(frame),
-            Held::Segment(segment) => self.outlet.super_packets.headers(segment, &self.pool.umem),
-        }
+        headers(
+            packet,
+            &self.pool.umem,
+            &self.outlet.spill,
+            &mut self.outlet.super_packets,
+        )
     }
 
     fn hosts(&mut self, packet: &mut Held) -> Hosts {
@@ -311,6 +348,28 @@ impl egress::Sink<Held> for Sink<'_> {
             None => None,
         };
         label.map_or(0, |label| label.inner_flow)
+    }
+
+    #[inline(always)]
+    fn identify(&mut self, packet: &mut Held, subject: &mut Subject) -> bool {
+        if self.outlet.nat.is_none() {
+            return false;
+        }
+        subject.mark = labels::read(self.peek(packet)).map_or(0, |label| label.mark);
+        (self.outlet.nat.as_ref()).is_some_and(|(nat, way)| nat.identify(subject, *way))
+    }
+
+    #[inline(always)]
+    fn note_class(&mut self, class: Option<u32>) {
+        self.outlet.class = class;
+    }
+
+    fn note_line(&mut self, class: u32) {
+        self.outlet.class = self
+            .outlet
+            .class
+            .filter(|&it| it != DEFAULT)
+            .or(Some(class));
     }
 
     #[inline(always)]
@@ -379,6 +438,10 @@ impl egress::Sink<Held> for Sink<'_> {
                 self.outlet.streak.0 = event.delay;
             }
             self.outlet.streak.1 += 1;
+            self.outlet.picker.left -= i64::from(event.size);
+            if self.outlet.picker.left < 0 {
+                self.pick(packet, event.time);
+            }
             if let Some(queue) = event.queue {
                 std::hint::cold_path();
                 self.outlet.dual_delays[queue as usize].saturating_record(event.delay.0);

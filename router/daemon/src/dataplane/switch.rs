@@ -187,7 +187,7 @@ fn turn_away(transit: Transit, now: Nanos, pool: &mut LocalPool) -> u64 {
     };
     let super_packet = SuperPacket { frame, run };
     for index in 0..run.count() {
-        pool.record_segment(&super_packet, index, fate(run.size(index)));
+        pool.record_segment(&super_packet, index, (fate(run.size(index)), None));
     }
     pool.free.push(super_packet.frame, &pool.umem);
     run.count().into()

@@ -65,7 +65,8 @@ pub struct Traced {
 }
 
 pub struct TraceQueue {
-    records: ArrayQueue<Traced>,
+    /// Each with the place of its class, among those of its lane.
+    records: ArrayQueue<(Traced, Option<u32>)>,
     /// The most bytes of a frame to keep, and empty buffers for them.
     snap_length: usize,
     buffers: ArrayQueue<Vec<u8>>,
@@ -93,6 +94,15 @@ impl TraceQueue {
 
     /// Records the frame that `pieces` make up. The first of them holds its headers.
     pub fn record<'a>(&self, fate: Fate, pieces: impl Iterator<Item = &'a [u8]>) {
+        self.record_in((fate, None), pieces);
+    }
+
+    /// The same for a frame that may have a class.
+    pub(crate) fn record_in<'a>(
+        &self,
+        (fate, class): (Fate, Option<u32>),
+        pieces: impl Iterator<Item = &'a [u8]>,
+    ) {
         let mut record = Traced {
             fate,
             ..Traced::default()
@@ -111,22 +121,25 @@ impl TraceQueue {
             let kept = piece.len().min(self.snap_length - record.bytes.len());
             record.bytes.extend_from_slice(&piece[..kept]);
         }
-        self.push(record);
+        self.push(record, class);
     }
 
     /// Records `count` packets whose bytes are not at hand.
     pub(crate) fn record_unseen(&self, fate: Fate, count: u64) {
         if let Some(repeats) = count.checked_sub(1) {
-            self.push(Traced {
-                fate,
-                repeats,
-                ..Traced::default()
-            });
+            self.push(
+                Traced {
+                    fate,
+                    repeats,
+                    ..Traced::default()
+                },
+                None,
+            );
         }
     }
 
-    fn push(&self, record: Traced) {
-        if let Err(record) = self.records.push(record) {
+    fn push(&self, record: Traced, class: Option<u32>) {
+        if let Err((record, _)) = self.records.push((record, class)) {
             self.lose(1 + record.repeats);
             self.recycle(record.bytes);
         }
@@ -146,8 +159,12 @@ impl TraceQueue {
 
     /// Passes on the records that wait. Returns how many have found no room since the last call.
     pub fn drain(&self, mut take: impl FnMut(&Traced)) -> u64 {
-        for record in std::iter::from_fn(|| self.records.pop()).take(self.records.len()) {
-            take(&record);
+        self.drain_with_classes(|record, _| take(record))
+    }
+
+    pub(crate) fn drain_with_classes(&self, mut take: impl FnMut(&Traced, Option<u32>)) -> u64 {
+        for (record, class) in std::iter::from_fn(|| self.records.pop()).take(self.records.len()) {
+            take(&record, class);
             self.recycle(record.bytes);
         }
         self.lost.swap(0, Ordering::Relaxed)

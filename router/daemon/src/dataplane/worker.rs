@@ -298,8 +298,8 @@ impl Worker {
             lane.tally
                 .add(std::mem::take(&mut self.switch.tallies[index]));
             lane.was_unattended |= std::mem::take(&mut self.unattended[index]);
-            self.switch.with_lane(index, |owned, _| {
-                owned.report(now, lane, &mut report.buffers)
+            self.switch.with_lane(index, |owned, pool| {
+                owned.report(now, lane, (&mut report.buffers, pool))
             });
         }
         report.buffers.free += self.switch.pool.free.count();

@@ -1,4 +1,4 @@
-//! Asks the kernel's connection tracking who is behind its NAT.
+//! Asks the kernel's connection tracking who is behind its NAT, and how it has marked them.
 
 use std::net::{IpAddr, SocketAddr};
 use std::{fs, io};
@@ -14,6 +14,7 @@ const HEADER: usize = 4;
 const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK as u16) << 8 | 1;
 const ORIGINAL: u16 = 1;
 const REPLY: u16 = 2;
+const MARK: u16 = 8;
 const TUPLE_ADDRESSES: u16 = 1;
 const TUPLE_PROTOCOL: u16 = 2;
 /// The source's and the destination's.
@@ -32,6 +33,14 @@ pub struct Connection {
     pub near: SocketAddr,
 }
 
+/// What the kernel knows of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tracked {
+    /// The near end, as it is behind the NAT.
+    pub inside: SocketAddr,
+    pub mark: u32,
+}
+
 pub struct Conntrack(Netlink);
 
 impl Conntrack {
@@ -41,8 +50,8 @@ impl Conntrack {
         (count.trim() != "0").then(|| Netlink::open(NETLINK_NETFILTER).ok().map(Self))?
     }
 
-    /// The real host at a connection's near end. `None` if the connection is not tracked.
-    pub fn inside_host(&self, connection: Connection) -> io::Result<Option<IpAddr>> {
+    /// `None` if the connection is not tracked.
+    pub fn find(&self, connection: Connection) -> io::Result<Option<Tracked>> {
         let (family, kinds) = match connection.far {
             SocketAddr::V4(_) => (libc::AF_INET, IPV4_ADDRESSES),
             SocketAddr::V6(_) => (libc::AF_INET6, IPV6_ADDRESSES),
@@ -71,7 +80,11 @@ impl Conntrack {
             } else {
                 first
             };
-            inside.map(|end| end.ip())
+            let mark = entry.get(MARK).0.try_into().map_or(0, u32::from_be_bytes);
+            Some(Tracked {
+                inside: inside?,
+                mark,
+            })
         }))
     }
 }

@@ -10,7 +10,8 @@ use prometheus_client::registry::Registry;
 use strum::IntoEnumIterator;
 
 use crate::protocol::current::{
-    AqmStats, AutoStats, DelayStats, PortStats, QueueStats, Stats, Warning, WorkerStats,
+    AqmStats, AutoStats, ClassWayStats, DelayStats, PortStats, QueueStats, Stats, Warning,
+    WorkerStats,
 };
 use crate::text::printable;
 
@@ -75,6 +76,16 @@ const AUTO: [Definition<AutoStats>; 3] = [
 ];
 
 #[rustfmt::skip]
+const CLASS: [Definition<ClassWayStats>; 6] = [
+    (Counter, "class_sent_packets", "Packets that a class has sent.", |way| Some(way.sent_packets as f64)),
+    (Counter, "class_sent_bytes", "IP bytes that a class has sent.", |way| Some(way.sent_bytes as f64)),
+    (Counter, "class_dropped_packets", "Packets that a class has dropped or lost.", |way| Some(way.drops as f64)),
+    (Counter, "class_marked_packets", "Packets that a class has marked.", |way| Some(way.marks as f64)),
+    (Counter, "class_delay_seconds", "The sum of the waits in a class's queue.", |way| Some(way.delay_sum_ms / 1e3)),
+    (Gauge, "class_backlog_packets", "Packets in a class's queue.", |way| Some(way.backlog_packets as f64)),
+];
+
+#[rustfmt::skip]
 const DUAL: [Definition<QueueStats>; 10] = [
     (Counter, "dual_arrived_packets", "Packets sorted into one queue of the dual queue.", |queue| Some(queue.arrived_packets as f64)),
     (Counter, "dual_sent_packets", "Packets that left that queue for the link.", |queue| Some(queue.sent_packets as f64)),
@@ -124,6 +135,10 @@ impl Collector for Reading {
         describe(out, stats)?;
         warnings(out, stats)?;
         automatic_rates(out, stats)?;
+        let classes = (stats.classes.iter()).flat_map(|class| {
+            (class.ways()).map(|(end, way)| (vec![("class", &*class.name), ("end", end)], way))
+        });
+        define(out, &CLASS, classes)?;
 
         let drops = stats
             .ports

@@ -1,5 +1,6 @@
 //! The messages as weir's own crates use them. Unlike the released ones, they may grow.
 
+mod classes;
 mod stats;
 mod warning;
 
@@ -13,6 +14,7 @@ pub use super::{
     CapturedFrame, Change, DelayBucket, DelayStats, Flows, Percentiles, PortFlows, QueueStats,
     Usage,
 };
+pub use classes::{ClassStats, ClassWayStats, Placing};
 pub use stats::{AqmStats, AutoStats, PoolStats, PortStats, Stats, WorkerStats};
 pub use warning::Warning;
 
@@ -34,6 +36,30 @@ pub enum Request {
         /// Keys and values, as `weir set` takes them.
         #[serde(serialize_with = "write_changes", deserialize_with = "read_changes")]
         changes: Vec<(String, String)>,
+    },
+    /// Changes, adds or removes one class, all or nothing. Answered by [`Response::Ok`].
+    #[serde(rename = "set_class")]
+    SetClass {
+        /// Its name.
+        class: String,
+        /// Keys and values, as `weir set --class` takes them.
+        #[serde(
+            default,
+            serialize_with = "write_changes",
+            deserialize_with = "read_changes"
+        )]
+        changes: Vec<(String, String)>,
+        /// Whether to remove it instead.
+        #[serde(default)]
+        remove: bool,
+    },
+    /// Answered by [`Response::Which`].
+    Which {
+        /// As a trace spells a flow.
+        packet: String,
+        /// Its firewall mark.
+        #[serde(default)]
+        mark: u32,
     },
     /// Reads the config file again. Answered by [`Response::Ok`].
     Reload,
@@ -75,6 +101,8 @@ impl Request {
         // serde cannot refuse unknown fields beside the tag of a variant that has none.
         let fields: &[&str] = match request {
             Self::Set { .. } => &["command", "port", "changes"],
+            Self::SetClass { .. } => &["command", "class", "changes", "remove"],
+            Self::Which { .. } => &["command", "packet", "mark"],
             Self::Curve { .. } => &["command", "port"],
             Self::Capture { .. } => &["command", "snap_length"],
             Self::End { .. } => &["command", "after_ns"],
@@ -130,6 +158,8 @@ pub enum Response {
     Curve(Vec<(f64, f64)>),
     /// The heaviest hosts and flows.
     Flows(Flows),
+    /// The classes that a packet would get, on each port that has any.
+    Which(Vec<Placing>),
     /// No record follows.
     End {
         /// Records that the reader missed after its last one.
@@ -158,6 +188,9 @@ pub struct TraceRecord {
     pub delay_ns: u64,
     /// `sent`, `marked`, or the reason for the drop.
     pub verdict: String,
+    /// The class that it was queued in, or if that is the default, the one that impaired it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub class: Option<String>,
     /// Records that this reader missed since the one before.
     pub lost: u64,
     /// In a capture, unless the packet's bytes were not at hand.

@@ -12,6 +12,26 @@ pub struct Flows {
     pub counted: f64,
     /// One for each queue that has carried anything in that time.
     pub ports: Vec<PortFlows>,
+    /// The hosts that have used most since the start.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub totals: Vec<HostTotal>,
+}
+
+/// What one host has used since the start, as estimated from some of the packets.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HostTotal {
+    /// Its address, behind the NAT if there is one.
+    pub name: String,
+    /// In host mode, the port that it is on this machine's side of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<String>,
+    /// IP bytes.
+    pub sent_bytes: u64,
+    /// IP bytes.
+    pub received_bytes: u64,
 }
 
 /// The heaviest users of one queue, heaviest first.

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::passing::send;
-use crate::protocol::current::{Flows, Request, Response, Stats, TraceRecord};
+use crate::protocol::current::{Flows, Placing, Request, Response, Stats, TraceRecord};
 
 /// Long enough for a router that is still starting, or rebuilding its sockets.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -70,6 +70,30 @@ impl Client {
             port: port.to_owned(),
             changes: changes.collect(),
         })
+    }
+
+    /// Changes or adds a class, or with no changes removes it, and returns the warnings.
+    #[doc(hidden)]
+    pub fn set_class(
+        &mut self,
+        class: &str,
+        changes: Option<Vec<(String, String)>>,
+    ) -> Result<Vec<String>> {
+        self.order(&Request::SetClass {
+            class: class.into(),
+            remove: changes.is_none(),
+            changes: changes.unwrap_or_default(),
+        })
+    }
+
+    /// The classes that a packet would get.
+    #[doc(hidden)]
+    pub fn which(&mut self, packet: &str, mark: u32) -> Result<Vec<Placing>> {
+        let packet = packet.into();
+        match self.ask(&Request::Which { packet, mark })? {
+            Response::Which(placings) => Ok(placings),
+            other => Err(refusal(other)),
+        }
     }
 
     /// Has the router read its config file again, and returns the warnings.

@@ -53,6 +53,10 @@ pub struct Options {
     #[arg(long, value_name = "KEY=VALUE", value_parser = config::parse_change)]
     set: Vec<(String, String)>,
 
+    /// Touch only the traffic with this address, prefix or port, such as tcp/5432; it may be repeated
+    #[arg(long, value_name = "MATCH")]
+    only: Vec<String>,
+
     /// Start from the rates and round trip of a typical link
     #[arg(long)]
     profile: Option<Profile>,
@@ -153,6 +157,7 @@ impl Options {
             }
             config.ports.push(port);
         }
+        config.confine_to(&self.only)?;
         Ok(config)
     }
 

@@ -44,6 +44,8 @@ pub struct State {
     pub prompt: Option<Prompt>,
     /// Shown in place of the plots.
     pub flows: Option<Flows>,
+    /// Whether the classes are, unless the flows are.
+    pub shows_classes: bool,
     selected: usize,
     curves: Vec<Curve>,
     history: HashMap<String, VecDeque<Sample>>,
@@ -64,6 +66,7 @@ impl State {
             message: None,
             prompt: None,
             flows: None,
+            shows_classes: false,
             curves: Vec::new(),
             history: HashMap::new(),
             heard: Instant::now(),
@@ -175,6 +178,10 @@ impl State {
             KeyCode::Char('f') => {
                 self.flows = self.flows.is_none().then(Flows::default);
                 return ControlFlow::Continue(Some(Order::WatchFlows(self.flows.is_some())));
+            }
+            KeyCode::Char('c') => {
+                self.shows_classes ^= true;
+                return ControlFlow::Continue(self.flows.take().map(|_| Order::WatchFlows(false)));
             }
             KeyCode::Tab | KeyCode::Right => self.selected = (self.selected + 1) % ports,
             KeyCode::BackTab | KeyCode::Left => self.selected = (self.selected + ports - 1) % ports,

@@ -14,7 +14,7 @@ use super::state::{KIND, READINGS, Sample, State};
 use crate::cli::client;
 
 const MOST_WARNINGS: usize = 3;
-const KEYS: &str = "t target   r rate   k kind   s set any key   f flows   Tab next port   q quit";
+const KEYS: &str = "t target  r rate  k kind  s set any key  f flows  c classes  Tab port  q quit";
 
 pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
     let (footer, footer_height) = footer(state, colour, frame.area().width);
@@ -34,6 +34,10 @@ pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
         frame.render_widget(Paragraph::new(lines), head);
         match &state.flows {
             Some(flows) => frame.render_widget(heaviest(flows, port, body.height), body),
+            None if state.shows_classes => {
+                let lines = crate::cli::classes::lines(&state.stats.classes);
+                frame.render_widget(Paragraph::new(lines.join("\n")), body);
+            }
             None => plots(frame, body, state, port, colour),
         }
     }

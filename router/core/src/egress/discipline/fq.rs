@@ -19,13 +19,14 @@ use crate::units::Nanos;
 use flows::Flows;
 pub(crate) use flows::Sharing;
 use tree::Id;
+pub(in crate::egress) use tree::{FULL, SMALL};
 
 #[derive(Debug)]
-pub(super) struct Fq {
-    flows: Flows,
+pub(super) struct Fq<const SIZE: usize> {
+    flows: Flows<SIZE>,
 }
 
-impl Fq {
+impl<const SIZE: usize> Fq<SIZE> {
     pub fn new(sharing: Sharing) -> Self {
         let mut flows = Flows::new();
         flows.share(sharing);
@@ -35,6 +36,14 @@ impl Fq {
     /// It must have been drained.
     pub fn share(&mut self, sharing: Sharing) {
         self.flows.share(sharing);
+    }
+
+    /// No flow may have a frame.
+    #[inline(always)]
+    pub fn end_turns<F>(&mut self, queue: &Queue<F>) {
+        if self.flows.active() > 0 {
+            self.flows.retire_all(&queue.settings);
+        }
     }
 
     #[inline(always)]
@@ -101,7 +110,7 @@ impl Fq {
     }
 }
 
-impl Discipline for Fq {
+impl<const SIZE: usize> Discipline for Fq<SIZE> {
     #[inline]
     fn reads_headers(&self) -> bool {
         true
@@ -168,9 +177,7 @@ impl Discipline for Fq {
         let (rule, view) = (&queue.settings.rule, self.view(queue, now));
         let action = rule.on_bypass(&mut queue.memory, view, &mut queue.random)?;
         queue.bulk.add(bytes, Nanos::ZERO);
-        if self.flows.active() > 0 {
-            self.flows.retire_all(&queue.settings);
-        }
+        self.end_turns(queue);
         Some(action)
     }
 

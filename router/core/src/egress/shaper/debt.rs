@@ -25,6 +25,11 @@ impl Debt {
         self.bytes = (self.bytes.saturating_add(charge)).min(MOST_PACKETS * full_size);
     }
 
+    /// Moves what a class's queue owes to its port.
+    pub fn take_over(&mut self, other: &mut Self, full_size: u32) {
+        self.add(std::mem::take(other).bytes, full_size);
+    }
+
     /// What a delivered packet pays on top of its own `charge`. That is at most half as much again,
     /// so two thirds of the rate are always delivered.
     #[inline]

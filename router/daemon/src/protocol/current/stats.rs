@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::classes::ClassStats;
 use crate::protocol::{Change, DelayStats, QueueStats, label};
 
 /// The whole router at one instant.
@@ -19,6 +20,9 @@ pub struct Stats {
     pub uptime_s: f64,
     /// In the order of the config. In host mode the arriving directions follow.
     pub ports: Vec<PortStats>,
+    /// In the order of the config, and then the default class. None if the config has none.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub classes: Vec<ClassStats>,
     /// One for each CPU in use.
     pub workers: Vec<WorkerStats>,
     /// Where the frames are.

@@ -10,7 +10,7 @@ mod serving;
 use super::classes::Allowances;
 use super::hosts::{self, Ends, Hosts};
 use super::owners::{Level, Owners};
-use super::tree::{FLOWS, Id, Round, Tree};
+use super::tree::{FLOWS, FULL, Id, Node, Round, Store, Tree};
 use super::turn::Turn;
 use crate::egress::classify::{HostHashes, Record};
 use crate::egress::queue::Settings;
@@ -61,12 +61,12 @@ impl Flow {
 }
 
 #[derive(Debug)]
-pub(super) struct Flows {
+pub(super) struct Flows<const SIZE: usize> {
     sharing: Sharing,
-    pub tree: Tree,
-    owners: Owners,
-    hosts: Hosts,
-    flows: Box<[Flow; FLOWS]>,
+    pub tree: Tree<SIZE>,
+    owners: Owners<SIZE>,
+    hosts: Hosts<SIZE>,
+    flows: Store<Flow, SIZE, { FLOWS / FULL }>,
     /// The latest turn, and whether it goes on with no new choice.
     turn: Turn,
     is_in_turn: bool,
@@ -81,14 +81,14 @@ pub(super) struct Flows {
     drops_since_search: u32,
 }
 
-impl Flows {
+impl<const SIZE: usize> Flows<SIZE> {
     pub fn new() -> Self {
         Self {
             sharing: Sharing::default(),
-            tree: Tree::new(),
+            tree: Tree::new(Node::unused()),
             owners: Owners::new(),
             hosts: Hosts::new(),
-            flows: (vec![Flow::unused(); FLOWS].try_into()).expect("the length is the array's"),
+            flows: Store::new(Flow::unused()),
             turn: Turn::new(Id(0), false, Class::Ordinary),
             is_in_turn: false,
             new: Round::default(),
@@ -109,7 +109,7 @@ impl Flows {
 
     #[inline]
     pub fn flow(&mut self, id: Id) -> &mut Flow {
-        &mut self.flows[id.index() % FLOWS]
+        &mut self.flows[id]
     }
 
     /// How many flows are taking turns.

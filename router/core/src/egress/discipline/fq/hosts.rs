@@ -5,10 +5,9 @@
 //! and still get equal parts, as the two pairs below it.
 
 use super::owners::{Level, Owners};
-use super::tree::{Id, Tree};
+use super::tree::{Id, Store, Tree};
 use crate::packet::keyed;
 
-const COUNTERS: usize = 4096;
 /// The counts are halved after so many new pairs, so that most of them stay at zero.
 const PAIRS_PER_HALVING: u32 = 512;
 /// So many waiting flows or pairs make a host a crowd. See [`Owners::claim`].
@@ -33,16 +32,16 @@ impl Ends {
 }
 
 #[derive(Debug)]
-pub(super) struct Hosts {
+pub(super) struct Hosts<const SIZE: usize> {
     /// How many peers each host has lately had, by its hash.
-    peers: Box<[u8; COUNTERS]>,
+    peers: Store<u8, SIZE>,
     new_pairs: u32,
 }
 
-impl Hosts {
+impl<const SIZE: usize> Hosts<SIZE> {
     pub fn new() -> Self {
         Self {
-            peers: Box::new([0; COUNTERS]),
+            peers: Store::new(0),
             new_pairs: 0,
         }
     }
@@ -52,8 +51,8 @@ impl Hosts {
     pub fn join(
         &mut self,
         (ends, root): (Ends, Id),
-        owners: &mut Owners,
-        tree: &mut Tree,
+        owners: &mut Owners<SIZE>,
+        tree: &mut Tree<SIZE>,
         quantum: u32,
     ) -> Id {
         let known = owners.find(Level::PAIRS, ends.pair);
@@ -63,7 +62,7 @@ impl Hosts {
         if known.is_none() {
             self.count(ends);
         }
-        let [source, destination] = ends.hosts.map(|host| self.peers[host as usize % COUNTERS]);
+        let [source, destination] = ends.hosts.map(|host| self.peers[Id(host as u16)]);
         let key = ends.hosts[usize::from(destination > source)];
         let host = (owners.find(Level::HOSTS, key))
             .unwrap_or_else(|| owners.claim(Level::HOSTS, key, false, tree).0);
@@ -87,14 +86,14 @@ impl Hosts {
             self.peers.iter_mut().for_each(|peers| *peers /= 2);
         }
         for host in ends.hosts {
-            let peers = &mut self.peers[host as usize % COUNTERS];
+            let peers = &mut self.peers[Id(host as u16)];
             *peers = peers.saturating_add(1);
         }
     }
 }
 
 /// Whether one more flow of this pair would have only a sliver of its host's share.
-pub(super) fn is_crowd(pair: Id, tree: &Tree) -> bool {
+pub(super) fn is_crowd<const SIZE: usize>(pair: Id, tree: &Tree<SIZE>) -> bool {
     let pairs = tree[tree[pair].parent].children;
     (u32::from(tree[pair].children) + 1) * u32::from(pairs) > CROWD
 }

@@ -2,7 +2,7 @@
 //!
 //! A key may use any node in a set of eight, so two seldom have to share one.
 
-use super::tree::{FLOWS, HOSTS, Id, NODES, Node, PAIRS, Tree};
+use super::tree::{FLOWS, FULL, HOSTS, Id, Node, PAIRS, Store, Tree};
 
 const WAYS: usize = 8;
 /// The bit of a node's number that tells the two halves of its set apart.
@@ -26,42 +26,48 @@ impl Level {
 }
 
 #[derive(Debug)]
-pub(super) struct Owners {
-    keys: Box<[u32; NODES]>,
+pub(super) struct Owners<const SIZE: usize> {
+    keys: Store<u32, SIZE>,
     /// [`UPPER_HALF`] if keys start in that half, which crowds cannot take from them, or else 0.
     refuge: usize,
 }
 
-impl Owners {
+impl<const SIZE: usize> Owners<SIZE> {
     pub fn new() -> Self {
         Self {
-            keys: Box::new([0; NODES]),
+            keys: Store::new(0),
             refuge: 0,
         }
     }
 
     /// Forgets every owner. No node may be active.
     pub fn reset(&mut self, expects_crowds: bool) {
-        self.keys.fill(0);
+        self.keys.iter_mut().for_each(|key| *key = 0);
         self.refuge = if expects_crowds { UPPER_HALF } else { 0 };
     }
 
     #[inline]
     fn home(&self, level: Level, key: u32) -> usize {
-        level.start + ((key as usize % level.count) | self.refuge)
+        level.start + ((key as usize % level.count) & !(FULL - SIZE) | self.refuge)
     }
 
     /// The node that `key` owns.
     #[inline]
     pub fn find(&self, level: Level, key: u32) -> Option<Id> {
         let home = self.home(level, key);
-        let mut set = (0..WAYS).map(|way| home ^ way);
-        (set.find(|&index| self.keys[index % NODES] == key)).map(|index| Id(index as u16))
+        let mut set = (0..WAYS).map(|way| Id((home ^ way) as u16));
+        set.find(|&id| self.keys[id] == key)
     }
 
     /// A node for a key that owns none, and whether it now owns that. One of a crowd, such as the
     /// ten thousand flows of one host, keeps to the lower half of its set.
-    pub fn claim(&mut self, level: Level, key: u32, in_crowd: bool, tree: &mut Tree) -> (Id, bool) {
+    pub fn claim(
+        &mut self,
+        level: Level,
+        key: u32,
+        in_crowd: bool,
+        tree: &mut Tree<SIZE>,
+    ) -> (Id, bool) {
         let (home, ways) = match in_crowd {
             true => (self.home(level, key) & !UPPER_HALF, WAYS / 2),
             false => (self.home(level, key), WAYS),
@@ -72,7 +78,7 @@ impl Owners {
         if !tree[home].shared
             && let Some(unused) = set.find(|&id| !tree[id].active)
         {
-            self.keys[unused.index()] = key;
+            self.keys[unused] = key;
             tree[unused] = Node::unused();
             return (unused, true);
         }

@@ -12,7 +12,55 @@ use crate::egress::slab::List;
 pub(super) const FLOWS: usize = 2048;
 pub(super) const PAIRS: usize = 1024;
 pub(super) const HOSTS: usize = 512;
-pub(super) const NODES: usize = 4096;
+
+/// The numbers come in blocks of this size, and a tree has nodes for the first so many of each: a
+/// port's for all, and a class's for a sixteenth.
+pub(in crate::egress) const FULL: usize = 512;
+pub(in crate::egress) const SMALL: usize = 32;
+pub(super) const BLOCKS: usize = 8;
+
+/// One thing for each node in so many blocks.
+#[derive(Debug)]
+pub(super) struct Store<T, const SIZE: usize, const COUNT: usize = BLOCKS>(Box<[[T; SIZE]; COUNT]>);
+
+impl<T: Copy + std::fmt::Debug, const SIZE: usize, const COUNT: usize> Store<T, SIZE, COUNT> {
+    pub fn new(blank: T) -> Self {
+        Self((vec![[blank; SIZE]; COUNT].try_into()).expect("the length is the array's"))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.as_flattened_mut().iter_mut()
+    }
+
+    /// Taking the remainders lets the compiler leave out the bounds check.
+    #[inline(always)]
+    fn place(id: Id) -> usize {
+        match SIZE {
+            FULL => usize::from(id.0) % (FULL * COUNT),
+            _ => usize::from(id.0) / FULL % COUNT * SIZE + usize::from(id.0) % SIZE,
+        }
+    }
+}
+
+impl<T: Copy + std::fmt::Debug, const SIZE: usize, const COUNT: usize> std::ops::Index<Id>
+    for Store<T, SIZE, COUNT>
+{
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, id: Id) -> &T {
+        &self.0.as_flattened()[Self::place(id)]
+    }
+}
+
+impl<T: Copy + std::fmt::Debug, const SIZE: usize, const COUNT: usize> std::ops::IndexMut<Id>
+    for Store<T, SIZE, COUNT>
+{
+    #[inline(always)]
+    fn index_mut(&mut self, id: Id) -> &mut T {
+        &mut self.0.as_flattened_mut()[Self::place(id)]
+    }
+}
 
 /// A group may send ahead of its turn until it owes so many turns.
 const MOST_DEBT: i64 = 8;
@@ -24,13 +72,6 @@ impl Id {
     pub const ROOT: Self = Self((FLOWS + PAIRS + HOSTS) as u16);
     /// The root of the background traffic, which has a tree of its own.
     pub const BACKGROUND: Self = Self(Self::ROOT.0 + 1);
-
-    /// An id is always below `NODES`. Taking the remainder shows the compiler that, so that it
-    /// leaves out the bounds check.
-    #[inline]
-    pub fn index(self) -> usize {
-        usize::from(self.0) % NODES
-    }
 
     #[inline]
     pub fn is_root(self) -> bool {
@@ -119,30 +160,9 @@ impl Node {
     }
 }
 
-#[derive(Debug)]
-pub(super) struct Tree(Box<[Node; NODES]>);
+pub(super) type Tree<const SIZE: usize> = Store<Node, SIZE>;
 
-impl std::ops::Index<Id> for Tree {
-    type Output = Node;
-
-    #[inline]
-    fn index(&self, id: Id) -> &Node {
-        &self.0[id.index()]
-    }
-}
-
-impl std::ops::IndexMut<Id> for Tree {
-    #[inline]
-    fn index_mut(&mut self, id: Id) -> &mut Node {
-        &mut self.0[id.index()]
-    }
-}
-
-impl Tree {
-    pub fn new() -> Self {
-        Self((vec![Node::unused(); NODES].try_into()).expect("the length is the array's"))
-    }
-
+impl<const SIZE: usize> Tree<SIZE> {
     /// Makes `id` an active child of `parent`, with a whole turn. It is in no round yet.
     #[inline]
     pub fn activate(&mut self, id: Id, parent: Id, quantum: u32) {

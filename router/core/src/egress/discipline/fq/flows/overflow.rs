@@ -6,7 +6,7 @@ use crate::egress::queue::Settings;
 /// The search for the longest queue looks at about this many flows for each drop.
 const SEARCH_PER_DROP: u32 = 8;
 
-impl Flows {
+impl<const SIZE: usize> Flows<SIZE> {
     /// The flow that should lose a frame to make room for one of `arriving`'s.
     ///
     /// That is the longest, of the host that holds most. Among many flows the search is not repeated

@@ -1,12 +1,12 @@
 //! Whose turn it is, and what it costs.
 
-use super::{FLOWS, Flows, Id, Standing, Turn};
+use super::{Flows, Id, Standing, Turn};
 use crate::egress::queue::Settings;
 use crate::egress::slab::{Index, Slab};
 use crate::packet::Class;
 use crate::units::Nanos;
 
-impl Flows {
+impl<const SIZE: usize> Flows<SIZE> {
     /// Takes the first frame of the flow whose turn it is off its list.
     #[inline(always)]
     pub fn pop<F>(&mut self, slab: &mut Slab<F>, settings: &Settings) -> Option<Index> {
@@ -143,7 +143,7 @@ impl Flows {
     fn next_old(&mut self, root: Id, settings: &Settings) -> Option<Turn> {
         loop {
             let id = self.tree.next(root, settings.turns.quantum, |id| {
-                (settings.rule).on_flow_end(&mut self.flows[id.index() % FLOWS].memory);
+                (settings.rule).on_flow_end(&mut self.flows[id].memory);
                 self.active -= 1;
             })?;
             if self.flow(id).standing != Standing::Misplaced {

@@ -1,0 +1,103 @@
+//! Many binary heaps in one store of fixed size. A node is in at most one of them.
+
+const ABSENT: u32 = u32::MAX;
+
+/// Keys wrap, so those in one heap must lie within half their range.
+#[inline]
+pub fn is_before(one: u64, other: u64) -> bool {
+    one.wrapping_sub(other).cast_signed() < 0
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Entry {
+    pub key: u64,
+    pub node: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Span {
+    start: u32,
+    length: u32,
+}
+
+#[derive(Debug)]
+pub struct Heaps {
+    entries: Vec<Entry>,
+    spans: Vec<Span>,
+    /// Each node's place in its heap.
+    places: Vec<u32>,
+}
+
+impl Heaps {
+    /// A heap for each of these capacities.
+    pub fn new(capacities: &[u32], nodes: usize) -> Self {
+        let mut end = 0;
+        let span = |&capacity: &u32| {
+            end += capacity;
+            Span {
+                start: end - capacity,
+                length: 0,
+            }
+        };
+        Self {
+            spans: capacities.iter().map(span).collect(),
+            entries: vec![Entry::default(); end as usize],
+            places: vec![ABSENT; nodes],
+        }
+    }
+
+    #[inline]
+    pub fn first(&self, heap: u32) -> Option<Entry> {
+        let span = self.spans[heap as usize];
+        (span.length > 0).then(|| self.entries[span.start as usize])
+    }
+
+    #[inline]
+    pub fn has(&self, node: u32) -> bool {
+        self.places[node as usize] != ABSENT
+    }
+
+    /// Puts a node in with this key, moves it, or with no key takes it out.
+    #[inline(always)]
+    pub fn set(&mut self, heap: u32, node: u32, key: Option<u64>) {
+        if key.is_some() || self.has(node) {
+            self.change(heap, node, key);
+        }
+    }
+
+    fn change(&mut self, heap: u32, node: u32, key: Option<u64>) {
+        let (span, places) = (&mut self.spans[heap as usize], &mut self.places[..]);
+        let entries = &mut self.entries[span.start as usize..];
+        let mut place = std::mem::replace(&mut places[node as usize], ABSENT);
+        if place == ABSENT {
+            place = span.length;
+            span.length += 1;
+        }
+        let entry = key.map(|key| Entry { key, node }).unwrap_or_else(|| {
+            span.length -= 1;
+            entries[span.length as usize]
+        });
+        let (entries, mut place) = (&mut entries[..span.length as usize], place as usize);
+        if place == entries.len() {
+            return;
+        }
+        loop {
+            let (above, left) = (place.saturating_sub(1) / 2, 2 * place + 1);
+            let next = match entries.get(left..) {
+                _ if place > 0 && is_before(entry.key, entries[above].key) => above,
+                Some([one, other, ..])
+                    if is_before(other.key, one.key) && !is_before(entry.key, other.key) =>
+                {
+                    left + 1
+                }
+                Some([one, ..]) if !is_before(entry.key, one.key) => left,
+                _ => break,
+            };
+            entries[place] = entries[next];
+            places[entries[place].node as usize] = place as u32;
+            place = next;
+        }
+        entries[place] = entry;
+        places[entry.node as usize] = place as u32;
+    }
+}

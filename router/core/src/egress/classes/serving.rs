@@ -1,0 +1,127 @@
+//! A frame's way through a port's classes.
+
+use super::plan::Plan;
+use crate::egress::event::{DropReason, Event};
+use crate::egress::line::Line;
+use crate::egress::queue::Queue;
+use crate::egress::sample::Sample;
+use crate::egress::sink::Sink;
+use crate::egress::slab::{Index, Slab};
+use crate::settings::Conditions;
+use crate::units::Nanos;
+
+impl<F> Plan<F> {
+    #[inline(always)]
+    pub(in crate::egress) fn enqueue(
+        &mut self,
+        (mut frame, size): (F, u32),
+        port: &mut Queue<F>,
+        now: Nanos,
+        sink: &mut impl Sink<F>,
+    ) {
+        self.tree.advance(now);
+        let place = self.sort(&mut frame, port, now, sink);
+        let leaf = &mut self.leaves[place as usize];
+        sink.note_class(leaf.owner.map(|it| it.0));
+        // Half the port's room is open to all, and the other half is shared out evenly.
+        let (half, before) = (port.slab.capacity() / 2, leaf.packets());
+        if port.backlog.packets >= half && before as usize * self.bound.len() >= half as usize {
+            return leaf.refuse((frame, size), now, sink);
+        }
+        leaf.enqueue((frame, size), port, now, sink);
+        if (before == 0) != (leaf.packets() == 0) {
+            self.tree.update(place, before == 0, 0);
+        }
+    }
+
+    /// When a class may next send, if any has a frame.
+    #[inline]
+    pub(in crate::egress) fn ready_at(&self) -> Option<Nanos> {
+        self.tree.ready_at()
+    }
+
+    /// Takes the next frame at the link's time `turn`, and dates it `at`. The link is busy for
+    /// `takes` of its bytes. `None` if no class has one then, or the AQM has dropped what one had.
+    #[inline(always)]
+    pub(in crate::egress) fn dequeue(
+        &mut self,
+        port: &mut Queue<F>,
+        (turn, at): (Nanos, Nanos),
+        takes: impl FnOnce(u32) -> Nanos,
+        sink: &mut impl Sink<F>,
+    ) -> Option<(Index, Event)> {
+        self.tree.advance(turn);
+        let place = self.tree.next()?;
+        let leaf = &mut self.leaves[place as usize];
+        sink.note_class(leaf.owner.map(|it| it.0));
+        let taken = leaf.dequeue(port, at, sink);
+        let bytes = taken.map_or(0, |(_, event)| port.settings.framing.charge(event.size));
+        let free_at = self.tree.update(place, leaf.packets() > 0, bytes);
+        leaf.note_turn(turn, free_at.max(turn + takes(bytes)));
+        taken
+    }
+
+    /// Puts a frame that has left its queue on its class's line, or on the `port`'s.
+    #[inline(always)]
+    pub(in crate::egress) fn send(
+        &mut self,
+        (port, queue): (&mut Line, &mut Queue<F>),
+        (index, event, traced): (Index, Event, Conditions),
+        sink: &mut impl Sink<F>,
+    ) {
+        if !self.lines.is_empty()
+            && let Some(frame) = &mut queue.slab.slot(index).frame
+            && let Some((class, line)) = self.line_of(frame, sink)
+        {
+            sink.note_line(class);
+            return self
+                .lines
+                .enter(line, (port, queue), (index, event, traced), sink);
+        }
+        port.take(queue, index, event, traced, sink);
+    }
+
+    #[inline]
+    pub(in crate::egress) fn next_due(&self, slab: &Slab<F>) -> Nanos {
+        self.lines.next_due(slab)
+    }
+
+    /// Sends the frames that are due on the classes' lines, and gives what is left of the budget.
+    #[inline]
+    pub(in crate::egress) fn release(
+        &mut self,
+        (port, slab): (&mut Line, &mut Slab<F>),
+        now: Nanos,
+        mut budget: usize,
+        sink: &mut impl Sink<F>,
+    ) -> usize {
+        self.lines
+            .drain(port, |line| budget = line.release(slab, now, budget, sink));
+        budget
+    }
+
+    pub(in crate::egress) fn flush(
+        &mut self,
+        (line, port): (&mut Line, &mut Queue<F>),
+        reason: DropReason,
+        now: Nanos,
+        sink: &mut impl Sink<F>,
+    ) {
+        self.lines.drain(line, |line| {
+            port.dropped[reason as usize] += u64::from(line.flush(&mut port.slab, reason, sink));
+        });
+        for &place in &self.bound {
+            let leaf = &mut self.leaves[place as usize];
+            sink.note_class(leaf.owner.map(|it| it.0));
+            leaf.flush(reason, port, now, sink);
+            self.tree.update(place, false, 0);
+        }
+    }
+
+    /// Adds the leaves' drops and marks to a sample of the port.
+    pub(in crate::egress) fn add_to(&self, sample: &mut Sample) {
+        for &place in &self.bound {
+            self.leaves[place as usize].add_to(sample);
+        }
+    }
+}
