@@ -1,5 +1,6 @@
 //! Configs as people write them, and every way to get one wrong.
 
+mod classes;
 mod examples;
 mod host;
 mod live;

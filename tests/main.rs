@@ -3,6 +3,7 @@
 mod autorate;
 mod capabilities;
 mod capture;
+mod classes;
 mod config;
 mod curve;
 mod doctor;

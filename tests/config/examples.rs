@@ -62,6 +62,9 @@ fn completed(block: &str) -> Option<String> {
         Some(toml::Value::Array(ports)) if ports.len() > 1 => block.to_owned(),
         Some(toml::Value::Array(_)) => block.to_owned() + &spare("spare0"),
         Some(_) => shaped + block,
+        None if table.contains_key("class") && !table.contains_key("mode") => {
+            format!("mode = 'host'{}rate = '1gbit'\n{block}", spare("wan0"))
+        }
         None if has_any(&[
             "mode",
             "socket",

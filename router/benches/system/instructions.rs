@@ -54,17 +54,20 @@ pub fn run(args: &Args) -> Result<()> {
     let folder = harness::folder("instructions")?;
     let profile = |name: &str| folder.join(format!("{name}.callgrind"));
     let mut rows = vec![count(args, "", &profile("unshaped"))?.row("Unshaped", "")];
-    for scheduler in [Some("fifo"), Some("fq"), None] {
-        let name = scheduler.map_or("The default queue".into(), |it| {
-            format!("`dbetared`, `{it}`")
-        });
+    for (scheduler, classes) in [(Some("fifo"), 0), (Some("fq"), 0), (None, 0), (None, 10)] {
+        let name = match (scheduler, classes) {
+            (Some(scheduler), _) => format!("`dbetared`, `{scheduler}`"),
+            (None, 0) => "The default queue".into(),
+            (None, _) => format!("The same in {classes} classes"),
+        };
         let at = |rate, load| {
             let port = match scheduler {
                 Some(scheduler) => path::shaped_port(rate, scheduler),
                 None => format!("rate = '{rate}'\nlimit = 1000\naqm.target = 250"),
             };
-            let profile = profile(&format!("{}-{load}", scheduler.unwrap_or("default")));
-            count(args, &port, &profile)
+            let port = port + &String::from_iter((0..classes).map(class));
+            let queue = scheduler.unwrap_or("default");
+            count(args, &port, &profile(&format!("{queue}-{classes}-{load}")))
         };
         let mut counted = at(path::UNREACHABLE, "light")?;
         rows.push(counted.row(&name, "above the load"));
@@ -79,6 +82,14 @@ pub fn run(args: &Args) -> Result<()> {
         "The worker's whole path, for 64-byte frames",
         ["Port", "Rate", "Dropped", "Instructions a frame"],
         rows,
+    )
+}
+
+/// It has seven of the generator's flows, and a cap that they do not reach.
+fn class(number: u16) -> String {
+    let (first, last, cap) = (1024 + 7 * number, 1030 + 7 * number, path::UNREACHABLE);
+    format!(
+        "\n[[class]]\nname = '{number}'\nport = 'wan0'\nports = ['udp/{first}-{last}']\nfrom.rate = '{cap}'"
     )
 }
 

@@ -32,17 +32,26 @@ pub fn run(scale: Scale) -> Result<()> {
     prepare_thread(path::GENERATOR_CPU)?;
     let window = Duration::from_secs(10).mul_f64(scale.time_scale);
     let row = |(rate, length): (Rate, usize)| {
-        let (error, stall) = rate_error(rate, length, window)?;
+        let port = format!("rate = '{rate}'\naqm.kind = 'droptail'");
+        let (error, stall) = rate_error(&port, rate, length, window)?;
+        let class = format!("[[class]]\nname = 'all'\nports = ['udp']\nto.rate = '{rate}'");
+        let (of_class, _) = rate_error(&class, rate, length, window)?;
         Ok([
             rate.to_string(),
             format!("{:+.3}%", 100.0 * error),
             format!("{stall:.0}"),
+            format!("{:+.3}%", 100.0 * of_class),
         ])
     };
     let rows = RATES.into_iter().map(row).collect::<Result<Vec<_>>>()?;
     harness::table(
         "Rate under twice its load, counted at the receiver",
-        ["Rate", "Error", "Longest stall, ms"],
+        [
+            "Rate",
+            "Error",
+            "Longest stall, ms",
+            "Error of a class's cap",
+        ],
         rows,
     )?;
 
@@ -65,13 +74,9 @@ pub fn run(scale: Scale) -> Result<()> {
 }
 
 /// The relative error, and the worker's longest stall in milliseconds.
-fn rate_error(rate: Rate, length: usize, window: Duration) -> Result<(f64, f64)> {
+fn rate_error(port: &str, rate: Rate, length: usize, window: Duration) -> Result<(f64, f64)> {
     let dumbbell = path::counting_dumbbell()?;
-    let weir = path::start_weir(
-        &dumbbell,
-        "",
-        &format!("rate = '{rate}'\naqm.kind = 'droptail'"),
-    )?;
+    let weir = path::start_weir(&dumbbell, "", port)?;
     let pace = Some(2.0 * rate.0 as f64 / (8 * length) as f64);
     Generator::new(&dumbbell)?.during(
         Load {

@@ -24,6 +24,10 @@ pub enum Contender {
     WeirPrecise,
     /// Linux's, under htb
     FqCodel,
+    /// A class with that cap, on a port of ten times the rate
+    WeirClass,
+    /// Linux's cake with no rate of its own, under htb
+    HtbCake,
 }
 
 impl Contender {
@@ -88,6 +92,18 @@ impl Contender {
             Self::FqCodel => {
                 let target = at_target(&|micros| format!("target {micros}us"));
                 Shaper::htb(ports, rate, &format!("fq_codel {target}"))
+            }
+            Self::HtbCake => Shaper::htb(ports, rate, "cake unlimited"),
+            Self::WeirClass => {
+                let class = format!(
+                    "rate = '{bits}0bit'
+                     [[class]]
+                     name = '{port}'
+                     port = '{port} egress'
+                     addresses = ['0.0.0.0/0', '::/0']
+                     to.rate = '{rate}'"
+                );
+                Shaper::weir("host", ports, &class)
             }
             Self::Weir | Self::WeirPrecise => {
                 let mut keys = at_target(&|micros| format!("aqm.target = '{micros}us'\n"));

@@ -174,7 +174,10 @@ fn a_packet_has_one_classs_cap_and_anothers_delay_and_the_rest_are_untouched() {
     rig.offer(to(3, 1, 2));
     rig.drain();
     // With its header, a packet takes 8.112 ms at the cap, which has saved up for none yet.
-    assert_eq!(rig.wire.send_times(), [0, 80_000, 88_112, 96_224, 104_336, 112_448].map(Nanos::from_micros));
+    assert_eq!(
+        rig.wire.send_times(),
+        [0, 80_000, 88_112, 96_224, 104_336, 112_448].map(Nanos::from_micros)
+    );
 }
 
 #[test]

@@ -77,7 +77,9 @@ impl<F> Plan<F> {
         } = port;
         let (mut waiting, mut delayed) = (List::EMPTY, List::EMPTY);
         match &mut old {
-            Some(old) => (old.lines).drain(line, |line| line.give_up(&mut queue.slab, &mut delayed)),
+            Some(old) => {
+                (old.lines).drain(line, |line| line.give_up(&mut queue.slab, &mut delayed))
+            }
             None => waiting = disciplines.give_up(queue, now),
         }
         let Some(new) = new else {

@@ -110,7 +110,7 @@ impl<F> Plan<F> {
             matcher: Matcher::new(parts.classes),
             reader: Reader::new(parts.seed),
             entries,
-            tree: Tree::new(&nodes, count, parts.blank.queue.full_size),
+            tree: Tree::new(&nodes, count, parts.templates[0].queue.full_size),
             lines,
             leaves: Vec::with_capacity(count),
             added: sizes

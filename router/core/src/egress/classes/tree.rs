@@ -11,8 +11,10 @@ use crate::units::{Nanos, Rate};
 /// The floors' time stands still while one of them is this far behind, so that floors which the link
 /// cannot meet fall short in proportion, and are not owed for ever.
 const MOST_OWED: Nanos = Nanos::from_millis(250);
-/// The most packets that a node can be ahead of its weight's share.
-const MOST_AHEAD: i64 = 4;
+/// For how long a floor lets a node that is behind its share go first.
+const FLOOR_YIELDS: Nanos = Nanos::from_millis(5);
+/// The most packets that a node can be from its weight's share.
+const MOST_APART: i64 = 4;
 /// What a byte counts for at a weight of 1.
 const BYTE: u64 = 1 << 24;
 /// The one heap of the nodes that sleep.
@@ -37,8 +39,8 @@ impl Terms {
 #[derive(Clone, Copy, Debug)]
 struct Node {
     parent: u32,
-    /// Only a queue has any.
-    has_frames: bool,
+    /// How many queues in or below it have frames.
+    waiting: u32,
     cap: Option<Clock>,
     floor: Option<Clock>,
     per_byte: u64,
@@ -114,7 +116,7 @@ impl Tree {
         self.floor_time += (now - self.now).min(owed + MOST_OWED - self.floor_time);
         self.now = now;
         while let Some(sleeper) = self.sleepers.first(ASLEEP).filter(|it| it.key <= now.0) {
-            self.review(sleeper.node, 0);
+            self.review(sleeper.node, 0, 0);
         }
     }
 
@@ -124,13 +126,14 @@ impl Tree {
         let mut id = self.root;
         while id <= self.root {
             let (least, node) = (self.shares.first(id)?, &mut self.nodes[id as usize]);
-            if is_before(node.front, least.key) {
+            // A floor can make up for a short wait, and a node that its cap held back cannot.
+            let due = if is_before(least.key, node.front) {
+                self.floor_time - FLOOR_YIELDS
+            } else {
                 node.front = least.key;
-            }
-            let owed = self
-                .floors
-                .first(id)
-                .filter(|it| it.key <= self.floor_time.0);
+                self.floor_time
+            };
+            let owed = self.floors.first(id).filter(|it| it.key <= due.0);
             id = owed.unwrap_or(least).node;
         }
         Some(id - self.root - 1)
@@ -141,26 +144,36 @@ impl Tree {
     #[inline]
     pub fn update(&mut self, queue: u32, has_frames: bool, sent: u32) -> Nanos {
         let id = self.root + 1 + queue;
-        self.nodes[id as usize].has_frames = has_frames;
-        self.review(id, sent)
+        let more = i32::from(has_frames) - self.nodes[id as usize].waiting.cast_signed();
+        self.review(id, more, sent)
     }
 
-    /// Charges a node and those above it, and gives each its places in the heaps.
-    fn review(&mut self, mut id: u32, sent: u32) -> Nanos {
+    /// Charges a node and those above it, and gives each its places in the heaps. `more` of their
+    /// queues have frames than before.
+    fn review(&mut self, mut id: u32, more: i32, sent: u32) -> Nanos {
         let mut free_at = Nanos::ZERO;
         while id != self.root {
             let parent = self.nodes[id as usize].parent;
             let front = self.nodes[parent as usize].front;
             let node = &mut self.nodes[id as usize];
+            let was_waiting = node.waiting > 0;
+            node.waiting = node.waiting.wrapping_add_signed(more);
             let has_work = if id > self.root {
-                node.has_frames
+                node.waiting > 0
             } else {
                 self.shares.first(id).is_some()
             };
-            // What it missed while away counts for a packet, and what floors gave it for a few.
-            let packet = u64::from(self.full_size) * node.per_byte;
+            // What it missed while empty counts for a packet. What a cap held back or a floor gave
+            // counts for a few, where those that went past it may be of the least weight.
+            let [own, lightest] =
+                [node.per_byte, BYTE].map(|it| (u64::from(self.full_size) * it).cast_signed());
+            let behind = if was_waiting {
+                MOST_APART * lightest
+            } else {
+                own
+            };
             let lead = node.had.wrapping_sub(front).cast_signed();
-            let lead = lead.clamp(-packet.cast_signed(), MOST_AHEAD * packet.cast_signed());
+            let lead = lead.clamp(-behind, MOST_APART * own);
             node.had = front
                 .wrapping_add_signed(lead)
                 .wrapping_add(u64::from(sent) * node.per_byte);
@@ -210,7 +223,7 @@ impl Node {
     fn new(parent: u32, terms: Terms) -> Self {
         Self {
             parent,
-            has_frames: false,
+            waiting: 0,
             cap: terms.cap.map(Clock::at_rate),
             floor: terms.floor.map(Clock::at_rate),
             per_byte: BYTE / u64::from(terms.weight.max(1)),

@@ -14,7 +14,7 @@ use crate::rig::{Frame, ms};
 /// Few bits differ, so that prefixes nest and packets match.
 fn address(is_ipv6: bool, random: &mut Rng) -> (u128, u8) {
     let bits = if is_ipv6 { 128 } else { 32 };
-    let places = [0, 3, 9, 14, 23, 31].map(|it| it * bits / 32);
+    let places = [0, 3, 9, 14, 23, 31].map(|it| it * (bits / 32));
     (
         places
             .iter()

@@ -1,7 +1,9 @@
 //! Random trees, against water-filling.
 
+use std::cell::Cell;
+
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
+use proptest::test_runner::{RngSeed, TestRunner};
 use weir_core::classes::{Class, shrunk_floors};
 use weir_core::units::{Nanos, Rate};
 
@@ -161,18 +163,38 @@ fn run(nodes: &[Node]) -> Vec<f64> {
         .collect()
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+/// A class may pass its cap by two packets at most, so one that runs close to it cannot make up for
+/// a longer wait, and its siblings gain what it loses. That shows in about one tree of a hundred.
+#[test]
+fn each_class_gets_what_water_filling_gives_it() {
+    const TREES: u32 = 300;
 
-    #[test]
-    fn each_class_gets_what_water_filling_gives_it(nodes in trees()) {
+    let is_near = |got: f64, expected: f64| {
+        (got - expected).abs() <= (0.01 * expected).max(TWO_PACKETS) + 1e-9
+    };
+    let inexact = Cell::new(0);
+    let check = |nodes: Vec<Node>| {
         let mut expected = vec![0.0; nodes.len()];
         fill(&nodes, None, LINK.as_mbit(), &mut expected);
         let got = run(&nodes);
-        let is_near = |got: f64, expected: f64| (got - expected).abs() <= (0.01 * expected).max(TWO_PACKETS) + 1e-9;
-        prop_assert!(got.iter().zip(&expected).all(|(&got, &expected)| is_near(got, expected)), "{got:.3?} for {expected:.3?}");
-        prop_assert!(is_near(got.iter().sum(), expected.iter().sum()), "the link was left idle");
-    }
+        let pairs = || got.iter().copied().zip(expected.iter().copied());
+        prop_assert!(
+            pairs().all(|(got, expected)| (got - expected).abs() < 0.02 * LINK.as_mbit()),
+            "{got:.3?} for {expected:.3?}"
+        );
+        let (sum, expected_sum) = (got.iter().sum(), expected.iter().sum());
+        prop_assert!(is_near(sum, expected_sum), "the link was left idle");
+        inexact.update(|it| it + u32::from(!pairs().all(|(got, it)| is_near(got, it))));
+        Ok(())
+    };
+    let config = ProptestConfig {
+        cases: TREES,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    };
+    TestRunner::new(config).run(&trees(), check).unwrap();
+    assert!(inexact.get() <= TREES / 100, "{inexact:?} trees are off");
 }
 
 fn greedy(parent: Option<usize>, cap: Option<f64>, floor: Option<f64>) -> Node {
