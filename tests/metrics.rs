@@ -155,7 +155,8 @@ fn prometheus_scrapes_and_answers_every_query_of_the_dashboard() {
 #[test]
 fn promtool_finds_nothing_to_say_and_the_manual_lists_every_metric() {
     let Some(_turn) = support::root() else { return };
-    let rig = Rig::router(&config("rate = '10mbit'"));
+    let class = "[[class]]\nname = 'a \"b\" \\'\nports = ['udp']\nto.delay = '1ms'";
+    let rig = Rig::router(&config(&format!("rate = '10mbit'\n{class}")));
     let mut text = String::new();
     for kind in [
         "dbetared",
