@@ -85,11 +85,12 @@ pub fn run(args: &Args) -> Result<()> {
     )
 }
 
-/// It has seven of the generator's flows, and a cap that they do not reach.
+/// It has seven of the generator's flows, a tenth of the queue, and a cap that they do not reach.
 fn class(number: u16) -> String {
     let (first, last, cap) = (1024 + 7 * number, 1030 + 7 * number, path::UNREACHABLE);
     format!(
-        "\n[[class]]\nname = '{number}'\nport = 'wan0'\nports = ['udp/{first}-{last}']\nfrom.rate = '{cap}'"
+        "\n[[class]]\nname = '{number}'\nport = 'wan0'\nports = ['udp/{first}-{last}']\n\
+         from = {{ rate = '{cap}', limit = 100, aqm.target = 25 }}"
     )
 }
 

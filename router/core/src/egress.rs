@@ -192,6 +192,12 @@ impl<F> Egress<F> {
             let record = Record::unread(size);
             return (self.queue).refuse(Arrival { frame, record, now }, DropReason::NoRoom, sink);
         }
+        self.pass(frame, size, now, sink);
+    }
+
+    /// Puts a frame that has bypassed the queue on the line.
+    #[inline(always)]
+    fn pass(&mut self, frame: F, size: u32, now: Nanos, sink: &mut impl Sink<F>) {
         let event = Event {
             time: now,
             size,

@@ -47,8 +47,14 @@ impl<F> Egress<F> {
         if self.queue.backlog.packets > 0 && self.shaper.free_at() <= now && !self.blocked {
             self.serve_classes(now, Nanos::ZERO, usize::MAX, sink);
         }
-        if let Some(classes) = &mut self.classes {
-            classes.enqueue((frame, size), &mut self.queue, now, sink);
+        let is_open = self.queue.backlog.packets == 0 && self.shaper.is_open(now) && !self.blocked;
+        let open = is_open.then(|| self.shaper.free_at().max(now));
+        if let Some(classes) = &mut self.classes
+            && let Some(frame) = classes.enqueue((frame, size), &mut self.queue, (now, open), sink)
+        {
+            self.resume(now);
+            self.charge(self.queue.settings.framing.charge(size));
+            self.pass(frame, size, now, sink);
         }
     }
 

@@ -44,10 +44,15 @@ impl Tries {
     }
 
     /// `key` starts at the top bit.
-    #[inline]
-    pub fn find(&self, mut slot: Slot, mut key: u128) -> Option<u32> {
-        while let Some(node) = slot.node() {
-            (slot, key) = (self.0[node][(key >> 124) as usize], key << 4);
+    #[inline(always)]
+    pub fn find(&self, mut slot: Slot, key: u128) -> Option<u32> {
+        for mut half in [(key >> 64) as u64, key as u64] {
+            for _ in 0..16 {
+                let Some(node) = slot.node() else {
+                    return slot.0.checked_sub(1);
+                };
+                (slot, half) = (self.0[node][(half >> 60) as usize], half << 4);
+            }
         }
         slot.0.checked_sub(1)
     }

@@ -60,8 +60,12 @@ impl Heaps {
     /// Puts a node in with this key, moves it, or with no key takes it out.
     #[inline(always)]
     pub fn set(&mut self, heap: u32, node: u32, key: Option<u64>) {
-        if key.is_some() || self.has(node) {
-            self.change(heap, node, key);
+        let span = self.spans[heap as usize];
+        match (key, self.has(node)) {
+            (None, false) => {}
+            // Most classes have one queue and no other child.
+            (Some(key), true) if span.length == 1 => self.entries[span.start as usize].key = key,
+            _ => self.change(heap, node, key),
         }
     }
 
@@ -81,21 +85,23 @@ impl Heaps {
         if place == entries.len() {
             return;
         }
-        loop {
-            let (above, left) = (place.saturating_sub(1) / 2, 2 * place + 1);
-            let next = match entries.get(left..) {
-                _ if place > 0 && is_before(entry.key, entries[above].key) => above,
-                Some([one, other, ..])
-                    if is_before(other.key, one.key) && !is_before(entry.key, other.key) =>
-                {
-                    left + 1
-                }
-                Some([one, ..]) if !is_before(entry.key, one.key) => left,
-                _ => break,
-            };
-            entries[place] = entries[next];
+        let mut fill = |entries: &mut [Entry], place: usize, from: usize| {
+            entries[place] = entries[from];
             places[entries[place].node as usize] = place as u32;
-            place = next;
+            from
+        };
+        while place > 0 && is_before(entry.key, entries[(place - 1) / 2].key) {
+            place = fill(entries, place, (place - 1) / 2);
+        }
+        loop {
+            let mut below = 2 * place + 1;
+            if below + 1 < entries.len() && is_before(entries[below + 1].key, entries[below].key) {
+                below += 1;
+            }
+            if below >= entries.len() || is_before(entry.key, entries[below].key) {
+                break;
+            }
+            place = fill(entries, place, below);
         }
         entries[place] = entry;
         places[entry.node as usize] = place as u32;

@@ -3,10 +3,11 @@
 //! Leaves come from a pool, and belong to a class only while it has traffic. They keep their frames
 //! in the port's slab, which is lent to them for each step.
 
-use crate::egress::classify;
+use crate::aqm::Action;
+use crate::egress::classify::{self, Record};
 use crate::egress::discipline::{self, Disciplines, FULL, SMALL};
 use crate::egress::event::{DropReason, Event};
-use crate::egress::queue::{self, Queue};
+use crate::egress::queue::{self, Arrival, Queue};
 use crate::egress::sample::Sample;
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, List};
@@ -145,28 +146,43 @@ impl<F> Leaf<F> {
         settings
     }
 
+    /// Gives the frame back as sent, if it `may_pass` and the AQM agrees.
     #[inline(always)]
     pub fn enqueue(
         &mut self,
-        (frame, size): (F, u32),
+        (frame, size, may_pass): (F, u32, bool),
         port: &mut Queue<F>,
         now: Nanos,
         sink: &mut impl Sink<F>,
-    ) {
+    ) -> Option<F> {
         let idle = self.unused_for(now);
         if idle > Nanos::ZERO {
             (self.used.idle, self.used.missed_from) = (self.used.idle + idle, now);
             (self.queue.settings.rule).on_idle(&mut self.queue.memory, idle);
         }
-        self.step(port, now, |order, queue| {
+        let passed = self.step(port, now, |order, queue| {
             either!(order, it => {
-                if idle > Nanos::ZERO {
-                    // Its last turn found it empty, which ends every flow's turn too.
-                    it.end_turns(queue);
+                let action = if may_pass { it.bypass(queue, size, now) } else { None };
+                match action {
+                    Some(Action::Pass) => return Some(frame),
+                    Some(action) => {
+                        let record = Record::unread(size);
+                        it.enqueue_judged(queue, Arrival { frame, record, now }, action, sink);
+                    }
+                    None => {
+                        if idle > Nanos::ZERO {
+                            // Its last turn found it empty, which ends every flow's turn too.
+                            it.end_turns(queue);
+                        }
+                        it.enqueue(queue, frame, size, now, sink);
+                    }
                 }
-                it.enqueue(queue, frame, size, now, sink);
             });
-        });
+            None
+        })?;
+        self.used.sent_packets += 1;
+        self.used.sent_bytes += u64::from(size);
+        Some(passed)
     }
 
     /// Drops a frame that is not to join.

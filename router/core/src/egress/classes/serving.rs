@@ -11,27 +11,36 @@ use crate::settings::Conditions;
 use crate::units::Nanos;
 
 impl<F> Plan<F> {
+    /// `open` is the link's time, if that is free and no class has a frame. The frame may then bypass
+    /// its queue, and is given back to be sent.
     #[inline(always)]
     pub(in crate::egress) fn enqueue(
         &mut self,
         (mut frame, size): (F, u32),
         port: &mut Queue<F>,
-        now: Nanos,
+        (now, open): (Nanos, Option<Nanos>),
         sink: &mut impl Sink<F>,
-    ) {
-        self.tree.advance(now);
+    ) -> Option<F> {
+        let turn = open.unwrap_or(now);
+        self.tree.advance(turn);
         let place = self.sort(&mut frame, port, now, sink);
         let leaf = &mut self.leaves[place as usize];
         sink.note_class(leaf.owner.map(|it| it.0));
         // Half the port's room is open to all, and the other half is shared out evenly.
         let (half, before) = (port.slab.capacity() / 2, leaf.packets());
         if port.backlog.packets >= half && before as usize * self.bound.len() >= half as usize {
-            return leaf.refuse((frame, size), now, sink);
+            leaf.refuse((frame, size), now, sink);
+            return None;
         }
-        leaf.enqueue((frame, size), port, now, sink);
-        if (before == 0) != (leaf.packets() == 0) {
+        let may_pass = open.is_some() && self.lines.is_empty() && self.tree.is_open(place);
+        let passed = leaf.enqueue((frame, size, may_pass), port, now, sink);
+        if passed.is_some() {
+            let free_at = self.tree.pass(place, port.settings.framing.charge(size));
+            leaf.note_turn(turn, free_at);
+        } else if (before == 0) != (leaf.packets() == 0) {
             self.tree.update(place, before == 0, 0);
         }
+        passed
     }
 
     /// When a class may next send, if any has a frame.

@@ -148,6 +148,35 @@ impl Tree {
         self.review(id, more, sent)
     }
 
+    /// Whether no cap holds a queue back.
+    #[inline]
+    pub fn is_open(&self, queue: u32) -> bool {
+        let mut id = self.root + 1 + queue;
+        while id != self.root {
+            let node = &self.nodes[id as usize];
+            if node.cap.as_ref().is_some_and(|it| it.free_at() > self.now) {
+                return false;
+            }
+            id = node.parent;
+        }
+        true
+    }
+
+    /// As [`Tree::update`], for a frame that has passed while no queue has any. Only caps count that.
+    #[inline]
+    pub fn pass(&mut self, queue: u32, sent: u32) -> Nanos {
+        let (mut id, mut free_at) = (self.root + 1 + queue, Nanos::ZERO);
+        while id != self.root {
+            let node = &mut self.nodes[id as usize];
+            if let Some(cap) = &mut node.cap {
+                spend(cap, sent, self.full_size, self.now);
+                free_at = free_at.max(cap.free_at());
+            }
+            id = node.parent;
+        }
+        free_at
+    }
+
     /// Charges a node and those above it, and gives each its places in the heaps. `more` of their
     /// queues have frames than before.
     fn review(&mut self, mut id: u32, more: i32, sent: u32) -> Nanos {
@@ -181,8 +210,7 @@ impl Tree {
             let mut is_ready = has_work;
             if let Some(cap) = &mut node.cap {
                 if sent > 0 {
-                    cap.bring_up_to(self.now - cap.time_of(self.full_size));
-                    cap.charge(sent);
+                    spend(cap, sent, self.full_size, self.now);
                 }
                 free_at = free_at.max(cap.free_at());
                 is_ready &= cap.free_at() <= self.now;
@@ -217,6 +245,13 @@ impl Tree {
         }
         free_at
     }
+}
+
+/// A cap saves up for one full packet.
+#[inline(always)]
+fn spend(cap: &mut Clock, sent: u32, full_size: u32, now: Nanos) {
+    cap.bring_up_to(now - cap.time_of(full_size));
+    cap.charge(sent);
 }
 
 impl Node {
