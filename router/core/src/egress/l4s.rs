@@ -47,9 +47,10 @@ impl Threshold {
     }
 
     /// Whether the marks are holding a flow that waits so long. If not, it is the AQM's business.
+    /// No flow can help waiting for a packet of each of the `others` that it takes turns with.
     #[inline]
-    pub(super) fn holds(self, wait: Nanos) -> bool {
-        wait.0 < STEPS_IN_CHECK * self.step().0
+    pub(super) fn holds(self, wait: Nanos, others: u32) -> bool {
+        wait.0 < STEPS_IN_CHECK * self.step().0 + u64::from(others) * self.least.0 / 2
     }
 }
 

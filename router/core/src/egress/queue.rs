@@ -292,12 +292,12 @@ impl<F> Queue<F> {
         &mut self,
         index: Index,
         record: Record,
-        wait: Nanos,
+        (wait, is_held): (Nanos, bool),
         sink: &mut impl Sink<F>,
     ) {
         if let Some(threshold) = self.l4s_for(record) {
             self.has_seen_l4s = true;
-            self.unsteered.packets += u64::from(threshold.holds(wait));
+            self.unsteered.packets += u64::from(is_held);
             if wait > threshold.step() {
                 self.mark_early(index, sink);
             }
@@ -306,9 +306,9 @@ impl<F> Queue<F> {
 
     /// Whether such marks are holding a packet's flow, so that the AQM should leave it alone.
     #[inline(always)]
-    pub fn is_held_by_l4s(&self, record: Record, wait: Nanos) -> bool {
+    pub fn is_held_by_l4s(&self, record: Record, wait: Nanos, others: u32) -> bool {
         self.l4s_for(record)
-            .is_some_and(|threshold| threshold.holds(wait))
+            .is_some_and(|threshold| threshold.holds(wait, others))
     }
 
     #[inline(always)]

@@ -218,7 +218,7 @@ impl Discipline for Dual {
                     queue.mark_early(index, sink);
                 }
             }
-            match threshold.is_some_and(|threshold| threshold.holds(wait)) {
+            match threshold.is_some_and(|threshold| threshold.holds(wait, 0)) {
                 true => queue.unsteered.packets += 1,
                 false => (queue.bulk).add(bytes, Nanos(wait.0.wrapping_mul(bytes.into()))),
             }
