@@ -33,10 +33,11 @@ impl Threshold {
         *self = Self::new(rate, self.full_size);
     }
 
-    /// The wait beyond which flow queueing marks.
+    /// The wait beyond which flow queueing marks. No flow can help waiting for a packet of each of
+    /// the `others` that it takes turns with.
     #[inline]
-    pub(super) fn step(self) -> Nanos {
-        STEP.max(self.least)
+    pub(super) fn step(self, others: u32) -> Nanos {
+        STEP.max(Nanos(u64::from(others.max(2)) * self.least.0 / 2))
     }
 
     /// The share of packets with this wait that the dual queue marks.
@@ -47,10 +48,9 @@ impl Threshold {
     }
 
     /// Whether the marks are holding a flow that waits so long. If not, it is the AQM's business.
-    /// No flow can help waiting for a packet of each of the `others` that it takes turns with.
     #[inline]
     pub(super) fn holds(self, wait: Nanos, others: u32) -> bool {
-        wait.0 < STEPS_IN_CHECK * self.step().0 + u64::from(others) * self.least.0 / 2
+        wait.0 < self.step(others).0 + (STEPS_IN_CHECK - 1) * self.step(0).0
     }
 }
 

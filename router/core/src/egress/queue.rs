@@ -286,22 +286,26 @@ impl<F> Queue<F> {
         }
     }
 
-    /// Marks an ECT(1) frame that has left its flow's queue, if L4S is on and its wait calls for it.
+    /// Marks an ECT(1) frame that has left its flow's queue, if L4S is on and its wait among so many
+    /// `others` calls for it. Says whether it did.
     #[inline(always)]
     pub fn mark_by_wait(
         &mut self,
         index: Index,
         record: Record,
-        (wait, is_held): (Nanos, bool),
+        (wait, others): (Nanos, u32),
         sink: &mut impl Sink<F>,
-    ) {
-        if let Some(threshold) = self.l4s_for(record) {
-            self.has_seen_l4s = true;
-            self.unsteered.packets += u64::from(is_held);
-            if wait > threshold.step() {
-                self.mark_early(index, sink);
-            }
+    ) -> bool {
+        let Some(threshold) = self.l4s_for(record) else {
+            return false;
+        };
+        self.has_seen_l4s = true;
+        self.unsteered.packets += u64::from(threshold.holds(wait, others));
+        let is_due = wait > threshold.step(others);
+        if is_due {
+            self.mark_early(index, sink);
         }
+        is_due
     }
 
     /// Whether such marks are holding a packet's flow, so that the AQM should leave it alone.

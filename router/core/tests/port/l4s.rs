@@ -69,6 +69,19 @@ fn ect_1_is_marked_beyond_a_millisecond_or_two_packets() {
 }
 
 #[test]
+fn a_wait_for_one_packet_of_each_other_flow_is_not_marked() {
+    let mut settings = with_l4s(Kind::Codel);
+    (settings.rate, settings.scheduler) = (Some(Rate::from_mbit(100)), Some(Scheduler::Fq));
+    let mut rig = Rig::new(&settings);
+    // A round of twenty takes 1.6 ms. The first packet of all is in no round, and leaves at once.
+    rig.offer(Frame::coded(1, ECT_1));
+    (1..=20).for_each(|flow| rig.burst(2, &Frame::coded(flow, ECT_1)));
+    rig.drain();
+    let marked = Vec::from_iter(rig.wire.sent.iter().map(|it| it.1.is_marked()));
+    assert!(!marked[..20].contains(&true) && !marked[21..].contains(&false));
+}
+
+#[test]
 fn the_two_packets_follow_a_rate_trace() {
     let points = [(0, 100), (1000, 10), (2000, 10)].map(|(t, r)| (ms(t), Rate::from_mbit(r)));
     let mut settings = with_l4s(Kind::Codel);

@@ -149,8 +149,8 @@ impl<const SIZE: usize> Discipline for Fq<SIZE> {
                 lag: turn.lag,
                 ..self.view_of(queue, id, now)
             };
-            let is_held_by_l4s =
-                queue.is_held_by_l4s(record, wait, self.flows.active().saturating_sub(1));
+            let others = self.flows.active().saturating_sub(1);
+            let is_held_by_l4s = queue.is_held_by_l4s(record, wait, others);
             let is_spared = is_held_by_l4s || queue.may_keep(record, view.bytes);
             let judged = if is_spared { Nanos::ZERO } else { wait };
             let (rule, memory) = (&queue.settings.rule, &mut self.flows.flow(id).memory);
@@ -166,7 +166,10 @@ impl<const SIZE: usize> Discipline for Fq<SIZE> {
                     continue;
                 }
             }
-            queue.mark_by_wait(index, record, (wait, is_held_by_l4s), sink);
+            if queue.mark_by_wait(index, record, (wait, others), sink) {
+                // Ahead of the turns it would get no marks, and its window would outgrow its share.
+                self.flows.note_bulk(id, &queue.settings, now);
+            }
             self.flows
                 .charge(queue.settings.framing.charge(bytes), &queue.settings, now);
             return Some(index);
