@@ -141,11 +141,19 @@ impl<F> Egress<F> {
     ) {
         self.shaper.bunch.has_super_packets = true;
         self.shaper.fit_bunch(now);
-        self.queue.classifier.expect_segments(true);
+        self.expect_segments(true);
         for (frame, size) in segments {
             self.enqueue(frame, size, now, sink);
         }
-        self.queue.classifier.expect_segments(false);
+        self.expect_segments(false);
+    }
+
+    #[inline]
+    fn expect_segments(&mut self, in_super_packet: bool) {
+        match &mut self.classes {
+            Some(classes) => classes.expect_segments(in_super_packet),
+            None => self.queue.classifier.expect_segments(in_super_packet),
+        }
     }
 
     /// How much may leave as one packet, at the present rate.

@@ -5,6 +5,7 @@
 //! has one of the `lines`.
 
 mod change;
+mod counts;
 mod heaps;
 pub(crate) mod leaf;
 mod lines;
@@ -15,6 +16,7 @@ mod serving;
 mod tree;
 
 pub(super) use change::Port;
+pub use counts::Counts;
 pub(crate) use mail::LeafSample;
-pub use mail::{Counts, Mail};
+pub use mail::Mail;
 pub(super) use plan::Plan;

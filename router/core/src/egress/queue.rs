@@ -10,7 +10,6 @@ use super::classify::{self, Classifier, Record};
 use super::event::{DropReason, Event, Verdict};
 use super::gather::Allowance;
 use super::l4s::{Threshold, Unsteered};
-use super::sample::Sample;
 use super::shaper::{Debt, Framing};
 use super::sink::Sink;
 use super::slab::{Index, List, Slab};
@@ -140,29 +139,6 @@ impl<F> Queue<F> {
         }
         self.backlog = Backlog::empty(self.backlog.until);
         (self.memory, self.bulk, self.unsteered) = Default::default();
-    }
-
-    /// Its own part of a sample. The backlog is as it was `until` then, and the link has been
-    /// `idle` for so long.
-    pub fn sample(&self, view: QueueView, until: Nanos, idle: Nanos) -> Sample {
-        let (rule, mut memory, mut backlog) = (&self.settings.rule, self.memory, self.backlog);
-        backlog.age(until);
-        rule.on_idle(&mut memory, idle);
-        Sample {
-            time: view.now,
-            arrivals: self.dropped.iter().sum::<u64>() + u64::from(backlog.packets),
-            marks: self.marks,
-            backlog_packets: backlog.packets,
-            backlog_bytes: backlog.bytes,
-            backlog_integral: backlog.integral,
-            backlog_squared_integral: backlog.squared_integral,
-            dropped: self.dropped,
-            aqm: rule.read(&mut memory, view),
-            bulk: self.bulk,
-            unsteered: self.unsteered,
-            traffic: self.classifier.traffic(view.now),
-            ..Sample::default()
-        }
     }
 
     /// The whole port as a single queue.

@@ -8,7 +8,8 @@ use super::estimate::Traffic;
 use super::event::DropReason;
 use super::l4s::Unsteered;
 use super::line::Impaired;
-use crate::aqm::{Probability, Reading, Scale};
+use super::queue::Queue;
+use crate::aqm::{Probability, QueueView, Reading, Scale};
 use crate::units::{Nanos, Rate};
 
 /// A port at one moment. Every count runs from the port's start.
@@ -93,5 +94,30 @@ impl Sample {
     /// The drop probability before any spacing. CoDel has none, nor has PIE with flow queueing.
     pub fn drop_probability(&self) -> Option<f64> {
         self.aqm.probability.map(Probability::as_f64)
+    }
+}
+
+impl<F> Queue<F> {
+    /// Its own part of a sample. The backlog is as it was `until` then, and the link has been
+    /// `idle` for so long.
+    pub(super) fn sample(&self, view: QueueView, until: Nanos, idle: Nanos) -> Sample {
+        let (rule, mut memory, mut backlog) = (&self.settings.rule, self.memory, self.backlog);
+        backlog.age(until);
+        rule.on_idle(&mut memory, idle);
+        Sample {
+            time: view.now,
+            arrivals: self.dropped.iter().sum::<u64>() + u64::from(backlog.packets),
+            marks: self.marks,
+            backlog_packets: backlog.packets,
+            backlog_bytes: backlog.bytes,
+            backlog_integral: backlog.integral,
+            backlog_squared_integral: backlog.squared_integral,
+            dropped: self.dropped,
+            aqm: rule.read(&mut memory, view),
+            bulk: self.bulk,
+            unsteered: self.unsteered,
+            traffic: self.classifier.traffic(view.now),
+            ..Sample::default()
+        }
     }
 }

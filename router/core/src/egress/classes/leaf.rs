@@ -85,6 +85,10 @@ impl<F> Leaf<F> {
         self.queue.backlog.packets
     }
 
+    pub fn expect_segments(&mut self, in_super_packet: bool) {
+        self.queue.classifier.expect_segments(in_super_packet);
+    }
+
     /// How long it has had nothing to send.
     pub fn unused_for(&self, now: Nanos) -> Nanos {
         if self.packets() == 0 {

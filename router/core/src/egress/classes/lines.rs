@@ -1,6 +1,6 @@
 //! The delay lines of the classes that impair their packets. Each takes the place of the port's.
 
-use super::mail::Counts;
+use super::counts::Counts;
 use crate::egress::event::{DropReason, Event};
 use crate::egress::line::{self, Line};
 use crate::egress::queue::Queue;

@@ -73,6 +73,8 @@ pub(crate) struct Plan<F> {
     /// A flow's hash, and the leaf that it last went to.
     movable: Box<[(u32, u32)]>,
     seed: u64,
+    /// While a super-packet's segments arrive: their leaf, once the first has been sorted.
+    pub(super) run: Option<Option<u32>>,
 }
 
 impl<F> Plan<F> {
@@ -129,6 +131,7 @@ impl<F> Plan<F> {
             ),
             movable: vec![(0, 0); MOVABLE].into(),
             seed: parts.seed,
+            run: None,
         })
     }
 

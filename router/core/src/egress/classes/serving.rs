@@ -23,7 +23,14 @@ impl<F> Plan<F> {
     ) -> Option<F> {
         let turn = open.unwrap_or(now);
         self.tree.advance(turn);
-        let place = self.sort(&mut frame, port, now, sink);
+        let place = match self.run {
+            Some(Some(place)) => place,
+            _ => self.sort(&mut frame, port, now, sink),
+        };
+        if self.run == Some(None) {
+            self.run = Some(Some(place));
+            self.leaves[place as usize].expect_segments(true);
+        }
         let leaf = &mut self.leaves[place as usize];
         sink.note_class(leaf.owner.map(|it| it.0));
         // Half the port's room is open to all, and the other half is shared out evenly.
@@ -41,6 +48,14 @@ impl<F> Plan<F> {
             self.tree.update(place, before == 0, 0);
         }
         passed
+    }
+
+    /// Says that the segments of a super-packet come next, or that they have ended.
+    pub(in crate::egress) fn expect_segments(&mut self, in_super_packet: bool) {
+        if let Some(Some(place)) = std::mem::replace(&mut self.run, in_super_packet.then_some(None))
+        {
+            self.leaves[place as usize].expect_segments(false);
+        }
     }
 
     /// When a class may next send, if any has a frame.
