@@ -79,8 +79,8 @@ impl<F> Egress<F> {
         self.end_advance(now)
     }
 
-    /// Sends at most `most` frames, each at its own time up to `now`, and goes on while the link is
-    /// free within `ahead` of now. Gives how many.
+    /// Sends at most `most` frames, each at its own time up to `now`, and goes on while the link and
+    /// a class's caps are free within `ahead` of now. Gives how many.
     pub(super) fn serve_classes(
         &mut self,
         now: Nanos,
@@ -100,7 +100,7 @@ impl<F> Egress<F> {
         let mut served = 0;
         while let Some(ready) = classes.ready_at().filter(|_| served < most) {
             let free_at = self.shaper.free_at();
-            if ready > now.max(free_at) || free_at - now > ahead {
+            if ready.max(free_at) - now > ahead {
                 break;
             }
             let turn = ready.max(earliest);

@@ -72,6 +72,26 @@ fn mbit(rig: &Rig, from: Nanos, until: Nanos, chosen: impl Fn(u16) -> bool) -> f
 }
 
 #[test]
+fn a_capped_class_leaves_in_bunches_and_takes_no_time_from_another() {
+    let mut settings = queue(LINK, true);
+    settings.bunch = Some(ms(5));
+    for other in [0.0, 5.5] {
+        let mut rig = rig_with(&settings, &[class(0, true), capped(1, 4)]);
+        let flows = [(to(1, 1, 1), 0.5), (to(0, 1, 2), other / 10.0)];
+        rig.streams(&flows[..1 + usize::from(other > 0.0)], ms(3000));
+        let got = |number| mbit(&rig, ms(1000), ms(3000), |flow| flow == number);
+        assert_near(got(1), 4.0, 0.01);
+        assert!((got(2) - other).abs() < 0.05, "{}", got(2));
+    }
+    // At its cap a packet takes 2 ms, and it has saved up one. So four are due within 5 ms.
+    let mut rig = rig_with(&settings, &[class(0, true), capped(1, 4)]);
+    rig.run_until(ms(100));
+    rig.burst(10, &to(1, 1, 1));
+    rig.advance(usize::MAX);
+    assert_eq!(rig.wire.sent.len(), 4);
+}
+
+#[test]
 fn each_address_has_its_cap_and_all_have_the_classs() {
     for (hosts, each) in [(2, 1.5), (8, 0.75)] {
         let guests = Class {
