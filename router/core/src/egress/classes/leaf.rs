@@ -213,13 +213,13 @@ impl<F> Leaf<F> {
         Some((index, event))
     }
 
-    /// Takes note of a turn `at` the link's time, after which it could not send before `free_at`.
+    /// Takes note of a turn `at` the link's time, after which it loses nothing until `unused_from`.
     #[inline]
-    pub fn note_turn(&mut self, at: Nanos, free_at: Nanos) {
+    pub fn note_turn(&mut self, at: Nanos, unused_from: Nanos) {
         let used = &mut self.used;
         used.gap = used.last_turn.map_or(used.gap, |last| at - last);
         used.last_turn = (self.queue.backlog.packets > 0).then_some(at);
-        used.missed_from = free_at.max(at + used.gap);
+        used.missed_from = unused_from.max(at + used.gap);
     }
 
     /// Gives up its frames, in the order in which they would have left.

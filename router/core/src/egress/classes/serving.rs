@@ -42,8 +42,8 @@ impl<F> Plan<F> {
         let may_pass = open.is_some() && self.lines.is_empty() && self.tree.is_open(place);
         let passed = leaf.enqueue((frame, size, may_pass), port, now, sink);
         if passed.is_some() {
-            let free_at = self.tree.pass(place, port.settings.framing.charge(size));
-            leaf.note_turn(turn, free_at);
+            let unused_from = self.tree.pass(place, port.settings.framing.charge(size));
+            leaf.note_turn(turn, unused_from);
         } else if (before == 0) != (leaf.packets() == 0) {
             self.tree.update(place, before == 0, 0);
         }
@@ -80,8 +80,8 @@ impl<F> Plan<F> {
         sink.note_class(leaf.owner.map(|it| it.0));
         let taken = leaf.dequeue(port, at, sink);
         let bytes = taken.map_or(0, |(_, event)| port.settings.framing.charge(event.size));
-        let free_at = self.tree.update(place, leaf.packets() > 0, bytes);
-        leaf.note_turn(turn, free_at.max(turn + takes(bytes)));
+        let unused_from = self.tree.update(place, leaf.packets() > 0, bytes);
+        leaf.note_turn(turn, unused_from.max(turn + takes(bytes)));
         taken
     }
 

@@ -139,8 +139,8 @@ impl Tree {
         Some(id - self.root - 1)
     }
 
-    /// Takes note of whether a queue has frames, after it has sent so many bytes. Gives when the caps
-    /// above it will let it send again.
+    /// Takes note of whether a queue has frames, after it has sent so many bytes. Gives from when the
+    /// caps above it go unused, if it sends no more.
     #[inline]
     pub fn update(&mut self, queue: u32, has_frames: bool, sent: u32) -> Nanos {
         let id = self.root + 1 + queue;
@@ -165,22 +165,21 @@ impl Tree {
     /// As [`Tree::update`], for a frame that has passed while no queue has any. Only caps count that.
     #[inline]
     pub fn pass(&mut self, queue: u32, sent: u32) -> Nanos {
-        let (mut id, mut free_at) = (self.root + 1 + queue, Nanos::ZERO);
+        let (mut id, mut full_at) = (self.root + 1 + queue, Nanos::ZERO);
         while id != self.root {
             let node = &mut self.nodes[id as usize];
             if let Some(cap) = &mut node.cap {
-                spend(cap, sent, self.full_size, self.now);
-                free_at = free_at.max(cap.free_at());
+                full_at = full_at.max(spend(cap, sent, self.full_size, self.now));
             }
             id = node.parent;
         }
-        free_at
+        full_at
     }
 
     /// Charges a node and those above it, and gives each its places in the heaps. `more` of their
     /// queues have frames than before.
     fn review(&mut self, mut id: u32, more: i32, sent: u32) -> Nanos {
-        let mut free_at = Nanos::ZERO;
+        let mut full_at = Nanos::ZERO;
         while id != self.root {
             let parent = self.nodes[id as usize].parent;
             let front = self.nodes[parent as usize].front;
@@ -210,9 +209,8 @@ impl Tree {
             let mut is_ready = has_work;
             if let Some(cap) = &mut node.cap {
                 if sent > 0 {
-                    spend(cap, sent, self.full_size, self.now);
+                    full_at = full_at.max(spend(cap, sent, self.full_size, self.now));
                 }
-                free_at = free_at.max(cap.free_at());
                 is_ready &= cap.free_at() <= self.now;
                 (self.sleepers).set(
                     ASLEEP,
@@ -243,15 +241,17 @@ impl Tree {
             self.floors.set(parent, id, owed.filter(|_| is_ready));
             id = parent;
         }
-        free_at
+        full_at
     }
 }
 
-/// A cap saves up for one full packet.
+/// A cap saves up for one full packet. Gives when it will have.
 #[inline(always)]
-fn spend(cap: &mut Clock, sent: u32, full_size: u32, now: Nanos) {
-    cap.bring_up_to(now - cap.time_of(full_size));
+fn spend(cap: &mut Clock, sent: u32, full_size: u32, now: Nanos) -> Nanos {
+    let packet = cap.time_of(full_size);
+    cap.bring_up_to(now - packet);
     cap.charge(sent);
+    cap.free_at() + packet
 }
 
 impl Node {
