@@ -116,7 +116,9 @@ impl Line {
     pub fn wait_for_links(&self) {
         for holder in self.holders() {
             let up = || holder.namespace.ip("link").unwrap();
-            let all_up = || up().matches("state UP").count() == holder.nics.len();
+            // The state follows the carrier by up to a second, also on the way down.
+            let is_up = |line: &&str| line.contains("LOWER_UP") && line.contains("state UP");
+            let all_up = || up().lines().filter(is_up).count() == holder.nics.len();
             support::wait_until("the links are up", all_up);
         }
     }
