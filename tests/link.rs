@@ -213,3 +213,13 @@ fn a_trace_starts_with_the_command_and_the_log_is_mahimahis() {
     let last = chances.last().unwrap()[0];
     assert!((chances.len() as u64).abs_diff(last / 4) <= 1, "{log}");
 }
+
+#[test]
+fn only_what_matches_is_behind_the_link() {
+    let Some(_turn) = support::root() else { return };
+    let caller = Namespace::new("caller").unwrap();
+    for (only, expected) in [("icmp", 80.0), ("tcp/5432", 0.0)] {
+        let options = format!("--only {only} --rtt 80ms --down 10mbit");
+        assert_round_trips(&run(&caller, &options, &ping("$WEIR_BASE")), &[expected]);
+    }
+}
