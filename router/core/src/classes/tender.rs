@@ -66,6 +66,14 @@ pub fn shrunk_floors(classes: &[Class], port: Option<Rate>) -> Vec<Option<Rate>>
     classes.iter().enumerate().map(shrunk).collect()
 }
 
+/// A class's queue follows the rate that it gets, as an automatic port follows its line.
+fn steerable(settings: &PortSettings) -> PortSettings {
+    PortSettings {
+        follows_line: true,
+        ..settings.clone()
+    }
+}
+
 /// A port's update, as one for a leaf of this rate.
 fn for_a_leaf(update: Box<Update>, controller: &Controller) -> leaf::Settings {
     let Update {
@@ -100,11 +108,7 @@ impl Tender {
         &self,
         settings: &PortSettings,
     ) -> Result<(Controller, leaf::Settings), SettingsError> {
-        let settings = PortSettings {
-            follows_line: true,
-            ..settings.clone()
-        };
-        let (controller, update) = Controller::new(&settings, self.entropy)?;
+        let (controller, update) = Controller::new(&steerable(settings), self.entropy)?;
         if update.classify.estimates {
             let accepted = "aqm.flows and aqm.rtt too, which a class does not estimate";
             return Err(SettingsError::new(
@@ -286,11 +290,7 @@ impl Tended {
     fn step(&mut self, settings: &Arc<PortSettings>, sample: &Sample) -> Option<Box<Update>> {
         if self.settings != *settings {
             self.settings = Arc::clone(settings);
-            let settings = PortSettings {
-                follows_line: true,
-                ..PortSettings::clone(settings)
-            };
-            return self.controller.reconfigure(&settings).ok();
+            return self.controller.reconfigure(&steerable(settings)).ok();
         }
         let elapsed = sample.time - self.stepped.time;
         // The caller keeps about that beat.

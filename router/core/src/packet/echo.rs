@@ -32,7 +32,7 @@ pub(crate) fn request(token: u32, is_ipv6: bool) -> [u8; 8] {
 }
 
 /// Reads an ICMP message, and gives the echo's token too.
-pub(crate) fn parse(message: &[u8], is_ipv6: bool) -> Option<(Echo, u32)> {
+fn parse(message: &[u8], is_ipv6: bool) -> Option<(Echo, u32)> {
     let [request, reply, expired] = types(is_ipv6);
     let token = |at| array(message, at + 4).copied().map(u32::from_be_bytes);
     match *message.first()? {

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use weir_core::classes::{Class, Counts, End, Matcher, Sort, Subject, Tender};
+use weir_core::classes::{Class, Counts, DEFAULT, End, Matcher, Sort, Subject, Tender};
 use weir_core::units::Nanos;
 
 use crate::config::{self, Config};
@@ -144,7 +144,7 @@ impl Classes {
         subject.mark = mark;
         let placing = |(lane, tender): (config::Lane, &Tender)| {
             let (classes, matcher) = (tender.classes(), Matcher::new(tender.classes()));
-            let find = |sort| classes.get(matcher.find(sort, &subject).unwrap_or(0) as usize);
+            let find = |sort| classes.get(matcher.find(sort, &subject).unwrap_or(DEFAULT) as usize);
             let spell = |class: &Class| {
                 (
                     class.name.to_string(),

@@ -78,9 +78,9 @@ impl Line {
         };
         wire.attention.store(self.attention);
         self.follower.configure([&up, &down]);
-        let mut probed = up.probed();
-        probed.extend(down.probed().iter().filter(|it| !up.probed().contains(it)));
-        self.prober.ask_only(probed);
+        let (first, mut further) = (up.probed(), down.probed());
+        further.retain(|it| !first.contains(it));
+        self.prober.ask_only([first, further].concat());
         for (side, lane) in self.sides.iter_mut().zip(lanes) {
             side.lane = lane;
         }

@@ -128,21 +128,18 @@ impl Table {
                 mark: 0,
             }),
         };
-        let answered = Entry {
-            answer,
-            epoch: self.epoch.load(Relaxed),
-            ..Entry::default()
+        let entry = match answer {
+            Some(_) => Entry {
+                answer,
+                epoch: self.epoch.load(Relaxed),
+                ..Entry::default()
+            },
+            None => Entry {
+                is_waiting: false,
+                ..asked
+            },
         };
-        self.set(
-            connection,
-            answer.map_or(
-                Entry {
-                    is_waiting: false,
-                    ..asked
-                },
-                |_| answered,
-            ),
-        );
+        self.set(connection, entry);
         found.transpose().map(drop)
     }
 }
