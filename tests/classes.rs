@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use weir_router::lab::topology::{Dumbbell, Host, Namespace, output};
 use weir_router::protocol::current::ClassStats;
+use weir_router::socket::Client;
 
 use crate::host::{self, nft, wait_for_queues};
 use crate::support::{self, Iperf3, PATIENCE, Rig};
@@ -122,7 +123,17 @@ fn only_the_databases_port_is_far_away() {
         round_trip(client, server, 5432) >= 80.0
     });
     assert_delayed(round_trip(client, server, 5432), 80.0);
+    let taken = || {
+        let stats = Client::connect(&socket).unwrap().read_stats().unwrap();
+        stats
+            .ports
+            .iter()
+            .map(|it| it.received_packets)
+            .sum::<u64>()
+    };
+    let before = taken();
     assert_delayed(round_trip(client, server, 22), 0.0);
+    assert_eq!(taken(), before, "SSH has left the kernel");
 }
 
 #[test]
@@ -142,6 +153,9 @@ fn five_nodes_each_have_their_own_delay() {
     for (address, ms) in nodes {
         assert_delayed(round_trip(&rig.sender, address, 1), ms.into());
     }
+    let before = rig.port("wan0").received_packets;
+    assert_delayed(round_trip(&rig.sender, rig.receiver.ipv4, 1), 0.0);
+    assert_eq!(rig.port("wan0").received_packets, before);
 }
 
 #[test]

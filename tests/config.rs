@@ -7,6 +7,7 @@ mod live;
 mod manual;
 mod refusals;
 mod saved;
+mod subscribers;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -25,6 +25,7 @@ mod release;
 mod report;
 mod socket_rights;
 mod spill;
+mod subscribers;
 mod sudo;
 pub mod support;
 mod top;

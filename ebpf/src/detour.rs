@@ -11,6 +11,7 @@
 
 mod control;
 mod labels;
+mod sieve;
 mod tags;
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, BPF_F_MMAPABLE, bpf_xfrm_state};
@@ -127,6 +128,9 @@ fn take(context: &TcContext, hook: Hook) -> i32 {
     let Some(detour) = find(context, hook).filter(|_| is_router_alive()) else {
         return NEXT;
     };
+    if sieve::is_untouched(context, detour.lane) {
+        return NEXT;
+    }
     if let Some(exception) = exception_for(context, &detour) {
         exception::count(detour.lane, exception);
         return NEXT;

@@ -9,7 +9,7 @@ pub const IPV4: u16 = 0x0800_u16.to_be();
 pub const IPV6: u16 = 0x86dd_u16.to_be();
 pub const VLAN: u16 = 0x8100_u16.to_be();
 pub const SERVICE_VLAN: u16 = 0x88a8_u16.to_be();
-const VLAN_ID: u16 = 0x0fff_u16.to_be();
+pub const VLAN_ID: u16 = 0x0fff_u16.to_be();
 
 /// Where the IP header starts.
 pub const NETWORK: usize = size_of::<Ethernet>();

@@ -19,6 +19,7 @@ mod recent;
 mod route;
 mod super_packet;
 mod tc;
+mod trunk;
 mod waiting;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};

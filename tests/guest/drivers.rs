@@ -6,6 +6,7 @@ mod host;
 mod line;
 mod refusals;
 mod stalls;
+mod subscribers;
 mod traffic;
 mod upsets;
 

@@ -32,7 +32,11 @@ pub fn bench(sh: &Shell, profile: &str, args: &[String]) -> Result<()> {
     let (place, needs) = match args.first().map(String::as_str) {
         // Not every kernel has DCTCP, which its hosts need.
         Some("dctcp") => (Place::Guest, &[GUEST, BENCH][..]),
-        Some("nic" | "gateway" | "peers" | "netem") => (Place::Root, &[GUEST, BENCH][..]),
+        // Veths with several queues are kept away from the machine's own kernel.
+        Some("soak") if args.iter().any(|it| it.ends_with("isp")) => {
+            (Place::Guest, &[GUEST, BENCH][..])
+        }
+        Some("nic" | "isp" | "gateway" | "peers" | "netem") => (Place::Root, &[GUEST, BENCH][..]),
         _ => (Place::Root, &[BENCH][..]),
     };
     packages::require(sh, &[&[BUILD, TRAFFIC][..], needs].concat())?;

@@ -11,6 +11,7 @@ mod guest;
 mod harness;
 mod idle;
 mod instructions;
+mod isp;
 mod l4s;
 mod lab;
 mod link;
@@ -64,6 +65,8 @@ enum Benchmark {
     Precision(Scale),
     /// The worker's instructions for a frame, under callgrind
     Instructions(instructions::Args),
+    /// 100,000 subscribers: memory, start, reload, and one port on four workers
+    Isp(isp::Args),
     /// DBetaRED after an idle spell, with and without `idle_hold`
     Idle(Scale),
     /// How closely dbetared-fast holds its target, and how soon it settles, beside DBetaRED
@@ -112,6 +115,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Gateway(args) => gateway::run(args),
         Benchmark::Precision(scale) => precision::run(scale),
         Benchmark::Instructions(args) => instructions::run(&args),
+        Benchmark::Isp(args) => isp::run(&args),
         Benchmark::Idle(scale) => idle::run(scale),
         Benchmark::Fast(args) => fast::run(args),
         Benchmark::Estimates(scale) => estimates::run(scale),

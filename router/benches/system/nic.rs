@@ -45,6 +45,10 @@ pub struct Args {
     /// For cost
     #[arg(long, value_delimiter = ',', default_value = "empty,standing")]
     queue: Vec<Queue>,
+    /// For cost: spread the load over so many subscribers, who share the rate. `htb` then has a cake
+    /// for each, behind hashed filters
+    #[arg(long, default_value = "0", value_parser = clap::value_parser!(u32).range(..=9000))]
+    subscribers: u32,
     /// For memory: how many queues each of the two ports has
     #[arg(long, value_delimiter = ',', default_value = "20,64")]
     port_queues: Vec<u32>,

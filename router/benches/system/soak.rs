@@ -59,6 +59,8 @@ const MEMORY_SLACK_KIB: u64 = 2048;
 pub enum Mode {
     Router,
     Host,
+    /// Router mode with subscribers and classes, and a worker on each CPU. Its veths have several queues
+    Isp,
 }
 
 #[derive(clap::Args)]
@@ -103,15 +105,21 @@ impl Footprint {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let dumbbell = Dumbbell::routed("")?;
+    let cpus = Vec::from_iter(0..thread::available_parallelism()?.get());
+    let queues = format!("numtxqueues {0} numrxqueues {0}", cpus.len());
+    let dumbbell = Dumbbell::routed(if args.mode == Mode::Isp { &queues } else { "" })?;
     let router = &dumbbell.router;
     router.sysctl("net.ipv6.conf.all.keep_addr_on_down", 1)?;
     dumbbell.resolve_neighbours()?;
     let config = match args.mode {
-        Mode::Router => ROUTER,
-        Mode::Host => router.run(NAT).map(|_| HOST)?,
+        Mode::Router => ROUTER.into(),
+        Mode::Host => router.run(NAT).map(|_| HOST.into())?,
+        Mode::Isp => format!(
+            "dataplane.cpus = {cpus:?}{ROUTER}{}",
+            disturbance::write_isp(&dumbbell, 0)?
+        ),
     };
-    let mut weir = Weir::start(Path::new(harness::WEIR), router, config)?;
+    let mut weir = Weir::start(Path::new(harness::WEIR), router, &config)?;
 
     let load = Load::start(&dumbbell, args.seed)?;
     let disturbed = disturb(&args, &dumbbell, &weir, &load);

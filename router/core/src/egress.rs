@@ -349,7 +349,7 @@ impl<F> Egress<F> {
             .shaper
             .idle_before(ready.map_or(now, |ready| ready.min(now)));
         let own = queue.sample(self.disciplines.view(queue, now), until, idle);
-        let mut sample = Sample {
+        Sample {
             arrivals: own.arrivals + line.sent_packets + u64::from(line.held()),
             sent_packets: line.sent_packets,
             sent_bytes: line.sent_bytes,
@@ -360,9 +360,7 @@ impl<F> Egress<F> {
             started: self.started,
             dual: self.disciplines.dual_counts(),
             ..own
-        };
-        self.classes.iter().for_each(|it| it.add_to(&mut sample));
-        sample
+        }
     }
 
     #[inline]

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
+use crate::packet::question::Timer;
 use crate::packet::subject::Subject;
 use crate::settings::PortSettings;
 use crate::units::Rate;
@@ -60,7 +61,7 @@ pub struct Class {
     /// Its place in the list.
     pub parent: Option<u32>,
     /// Each of these three that is given must match. With none, the class matches nothing.
-    pub prefixes: Vec<(IpAddr, u8)>,
+    pub prefixes: Arc<[(IpAddr, u8)]>,
     /// See `prefixes`.
     pub services: Vec<Service>,
     /// See `prefixes`.
@@ -77,16 +78,20 @@ pub struct Class {
     pub queue: Option<Arc<PortSettings>>,
     /// The delay and impairments that take the place of the port's, if it has any.
     pub line: Option<Arc<PortSettings>>,
+    /// A subscriber has one, which its two directions share.
+    pub timer: Option<Arc<Timer>>,
+    /// The caller's number for whatever it is counted to.
+    pub account: u32,
 }
 
 impl Class {
     /// One that matches nothing and has no queue.
-    pub fn new(name: &str, end: End) -> Self {
+    pub fn new(name: impl Into<Arc<str>>, end: End) -> Self {
         Self {
             name: name.into(),
             end,
             parent: None,
-            prefixes: Vec::new(),
+            prefixes: Arc::default(),
             services: Vec::new(),
             mark: None,
             rate: None,
@@ -95,7 +100,14 @@ impl Class {
             weight: 1,
             queue: None,
             line: None,
+            timer: None,
+            account: 0,
         }
+    }
+
+    /// Subscribers are many, so each has a small queue.
+    pub(crate) fn is_subscriber(&self) -> bool {
+        self.timer.is_some()
     }
 
     fn is_of(&self, sort: Sort) -> bool {
@@ -105,9 +117,9 @@ impl Class {
         }
     }
 
-    fn rules(&self, class: u32) -> Vec<Rule> {
+    fn add_rules(&self, class: u32, rules: &mut Vec<Rule>) {
         if self.prefixes.is_empty() && self.services.is_empty() && self.mark.is_none() {
-            return Vec::new();
+            return;
         }
         let anywhere = [IpAddr::from([0; 4]), IpAddr::from([0; 16])].map(|it| (it, 0));
         let prefixes = if self.prefixes.is_empty() {
@@ -115,29 +127,48 @@ impl Class {
         } else {
             &self.prefixes
         };
-        let mut services = Vec::from_iter(self.services.iter().map(|it| {
-            [it.ports.start(), it.ports.end()].map(|&port| service_key(it.protocol, port))
-        }));
-        if services.is_empty() {
-            services.push([0, (1 << SERVICE_BITS) - 1]);
-        }
-        let of_prefix = |&prefix| {
-            services.iter().map(move |&services| Rule {
-                class,
-                prefix,
-                services,
-            })
+        let keys = |it: &Service| {
+            [*it.ports.start(), *it.ports.end()].map(|port| service_key(it.protocol, port))
         };
-        prefixes.iter().flat_map(of_prefix).collect()
+        let any = self
+            .services
+            .is_empty()
+            .then_some([0, (1 << SERVICE_BITS) - 1]);
+        for &(address, length) in prefixes {
+            rules.extend(
+                self.services
+                    .iter()
+                    .map(keys)
+                    .chain(any)
+                    .map(|[first, last]| Rule {
+                        is_marked: self.mark.is_some(),
+                        length,
+                        width: Reverse(last - first),
+                        end: self.end,
+                        is_ipv6: address.is_ipv6(),
+                        address: match address {
+                            IpAddr::V4(address) => address.to_bits().into(),
+                            IpAddr::V6(address) => address.to_bits(),
+                        },
+                        first,
+                        class,
+                    }),
+            );
+        }
     }
 }
 
 #[derive(Clone, Copy)]
 struct Rule {
+    is_marked: bool,
+    length: u8,
+    /// How many services follow the first.
+    width: Reverse<u32>,
+    end: End,
+    is_ipv6: bool,
+    address: u128,
+    first: u32,
     class: u32,
-    prefix: (IpAddr, u8),
-    /// The first and the last.
-    services: [u32; 2],
 }
 
 fn service_key(protocol: u8, port: u16) -> u32 {
@@ -147,14 +178,15 @@ fn service_key(protocol: u8, port: u16) -> u32 {
 /// A prefix that some rule has.
 #[derive(Clone, Copy, Debug)]
 struct Prefix {
-    /// The best rule for each service.
-    services: Slot,
+    /// By sort and by end, the best rule for each service.
+    services: [[Slot; 2]; 2],
     /// The longest prefix that holds this one.
     wider: Option<u32>,
+    length: u8,
 }
 
-/// The tries of addresses: by sort, by end, and for IPv4 and IPv6.
-type Roots = [[[Slot; 2]; 2]; 2];
+/// The tries of IPv4 and IPv6 addresses.
+type Roots = [Slot; 2];
 
 /// Finds a packet's classes.
 #[derive(Debug, Default)]
@@ -171,59 +203,48 @@ impl Matcher {
     /// Of several matches, a mark wins, then the longest prefix, the fewest ports, `to`, and the
     /// name that comes first.
     pub fn new(classes: &[Class]) -> Self {
-        let mut rules = Vec::from_iter(
-            classes
-                .iter()
-                .zip(0..)
-                .flat_map(|(it, place)| it.rules(place)),
-        );
-        rules.sort_by_key(|rule| {
-            let (class, [first, last]) = (&classes[rule.class as usize], rule.services);
-            (
-                class.mark.is_some(),
-                rule.prefix.1,
-                Reverse(last - first),
-                class.end,
-                Reverse(&class.name),
-            )
-        });
-        let (mut matcher, mut known) = (Self::default(), HashMap::new());
+        let mut rules = Vec::new();
+        for (class, place) in classes.iter().zip(0..) {
+            class.add_rules(place, &mut rules);
+        }
+        // Rules that differ only in their address never meet, so few names have to be compared.
+        let key = |it: &Rule| (it.is_marked, it.length, it.width, it.end, it.address);
+        let name = |it: &Rule| Reverse(&classes[it.class as usize].name);
+        rules.sort_unstable_by(|a, b| key(a).cmp(&key(b)).then_with(|| name(a).cmp(&name(b))));
+        let mut matcher = Self::default();
         for (rule, rank) in rules.iter().zip(0..) {
             let class = &classes[rule.class as usize];
             matcher.ranked.push(rule.class);
+            let prefix = matcher.prefix(class.mark, rule) as usize;
+            let services = [rule.first, rule.first + rule.width.0].map(u128::from);
             for sort in [Sort::Queue, Sort::Line]
                 .into_iter()
                 .filter(|&it| class.is_of(it))
             {
-                let key = (sort as usize, class.mark, class.end, rule.prefix);
-                let prefix = *known
-                    .entry(key)
-                    .or_insert_with(|| matcher.add(sort, class, rule.prefix));
-                let slot = &mut matcher.prefixes[prefix as usize].services;
-                *slot =
-                    (matcher.tries).paint(*slot, SERVICE_BITS, rule.services.map(u128::from), rank);
+                let slot = &mut matcher.prefixes[prefix].services[sort as usize][rule.end as usize];
+                *slot = matcher.tries.paint(*slot, SERVICE_BITS, services, rank);
             }
         }
         matcher
     }
 
-    /// No longer prefix may have been added yet.
-    fn add(&mut self, sort: Sort, class: &Class, (address, length): (IpAddr, u8)) -> u32 {
-        let (first, bits) = match address {
-            IpAddr::V4(address) => (address.to_bits().into(), 32),
-            IpAddr::V6(address) => (address.to_bits(), 128),
-        };
-        let roots = class.mark.map_or(&mut self.unmarked, |mark| {
+    /// Finds or adds that of a rule. No longer one may have been added yet.
+    fn prefix(&mut self, mark: Option<u32>, rule: &Rule) -> u32 {
+        let (first, length) = (rule.address, rule.length);
+        let bits = if rule.is_ipv6 { 128 } else { 32 };
+        let roots = mark.map_or(&mut self.unmarked, |mark| {
             self.marked.entry(mark).or_default()
         });
-        let root = &mut roots[sort as usize][class.end as usize][usize::from(address.is_ipv6())];
-        let (place, wider) = (
-            self.prefixes.len() as u32,
-            self.tries.find(*root, first << (128 - bits)),
-        );
+        let root = &mut roots[usize::from(rule.is_ipv6)];
+        let wider = self.tries.find(*root, first << (128 - bits));
+        if let Some(same) = wider.filter(|&it| self.prefixes[it as usize].length == length) {
+            return same;
+        }
+        let place = self.prefixes.len() as u32;
         self.prefixes.push(Prefix {
-            services: Slot::default(),
+            services: Default::default(),
             wider,
+            length,
         });
         let last = first | trie::all_ones(bits - u32::from(length));
         *root = self.tries.paint(*root, bits, [first, last], place);
@@ -231,32 +252,44 @@ impl Matcher {
     }
 
     /// The place of a packet's class of one sort, if it matches any.
-    #[inline]
-    pub fn find(&self, sort: Sort, subject: &Subject) -> Option<u32> {
-        let marked = (subject.mark != 0)
-            .then(|| self.marked.get(&subject.mark))
-            .flatten();
-        let rank = marked.and_then(|roots| self.best(&roots[sort as usize], subject));
-        let rank = rank.or_else(|| self.best(&self.unmarked[sort as usize], subject));
+    #[inline(never)]
+    pub fn find_any(&self, sort: Sort, subject: &Subject) -> Option<u32> {
+        self.find(sort, subject)
+    }
+
+    /// The same for a caller that knows what sort of packet it has, so that the rest folds away.
+    #[inline(always)]
+    pub(crate) fn find(&self, sort: Sort, subject: &Subject) -> Option<u32> {
+        if subject.mark != 0
+            && let Some(roots) = self.marked.get(&subject.mark)
+            && let Some(class) = self.best(roots, sort, subject)
+        {
+            return Some(class);
+        }
+        self.best(&self.unmarked, sort, subject)
+    }
+
+    #[inline(always)]
+    fn best(&self, roots: &Roots, sort: Sort, subject: &Subject) -> Option<u32> {
+        let from = self.best_of_end(roots, sort, End::From, subject);
+        let rank = from.max(self.best_of_end(roots, sort, End::To, subject));
         Some(self.ranked[rank? as usize])
     }
 
-    #[inline]
-    fn best(&self, roots: &[[Slot; 2]; 2], subject: &Subject) -> Option<u32> {
-        let of_end = |end: usize| {
-            let mut prefix = match subject.is_ipv4() {
-                true => self.tries.find(roots[end][0], subject.hosts[end] << 96),
-                false => self.tries.find(roots[end][1], subject.hosts[end]),
-            };
-            let service = u128::from(service_key(subject.protocol, subject.ports[end]));
-            loop {
-                let Prefix { services, wider } = self.prefixes[prefix? as usize];
-                match self.tries.find(services, service << (128 - SERVICE_BITS)) {
-                    None => prefix = wider,
-                    rank => return rank,
-                }
-            }
+    #[inline(always)]
+    fn best_of_end(&self, roots: &Roots, sort: Sort, end: End, subject: &Subject) -> Option<u32> {
+        let (host, port) = (subject.hosts[end as usize], subject.ports[end as usize]);
+        let mut place = match subject.is_ipv4() {
+            true => self.tries.find_short(roots[0], host as u32),
+            false => self.tries.find(roots[1], host),
         };
-        of_end(0).max(of_end(1))
+        let service = service_key(subject.protocol, port) << (32 - SERVICE_BITS);
+        loop {
+            let prefix = &self.prefixes[place? as usize];
+            match (self.tries).find_short(prefix.services[sort as usize][end as usize], service) {
+                None => place = prefix.wider,
+                rank => return rank,
+            }
+        }
     }
 }

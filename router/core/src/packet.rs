@@ -13,6 +13,7 @@ mod flow;
 mod fragment;
 mod identity;
 mod parse;
+pub(crate) mod question;
 mod run;
 pub(crate) mod subject;
 mod tunnel;

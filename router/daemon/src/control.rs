@@ -7,9 +7,12 @@ mod detours;
 mod editor;
 mod health;
 mod inlet;
+mod ledger;
 mod line;
 pub mod links;
 mod router;
+mod selection;
+mod sieve;
 mod stats;
 mod symptoms;
 mod systemd;
@@ -17,6 +20,7 @@ mod totals;
 mod trace;
 mod warnings;
 mod watch;
+mod watching;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -29,7 +33,7 @@ use weir_core::units::Nanos;
 
 pub use self::systemd::Hopeless;
 
-use self::editor::{Edit, Editor};
+use self::editor::{Draft, Edit, Editor};
 use self::links::Links;
 use self::router::Router;
 use self::systemd::notify;
@@ -68,7 +72,7 @@ pub fn run_embedded(
     let start_traces = |router: &mut Router| {
         let mut config = router.config().clone();
         config.ports.iter_mut().for_each(PortConfig::restart_trace);
-        router.apply(config)?;
+        router.apply(config, router.classes.layouts.clone())?;
         started(router.clock.now());
         Ok(())
     };
@@ -105,7 +109,10 @@ fn operate(
     let (callers, calls) = channel::unbounded();
     let (changed, changes) = channel::bounded(1);
     let _watcher = Watcher::start(&config, changed)?;
-    for warning in config.warnings(present_mtu) {
+    if let Some((summary, [])) = config.subscriber_report() {
+        log::info!("{summary}");
+    }
+    for warning in [config.warnings(present_mtu), config.subscriber_news()].concat() {
         log::warn!("{warning}");
     }
     let metrics = config
@@ -123,8 +130,8 @@ fn operate(
 
     // Last of all that can fail, since attaching resets many a link.
     let (attached, since) = (links.attach(), Instant::now());
-    // A bridge that is not running cuts the line anyway, so it is always worth another try.
-    let keeps_link_down = links.has_reset_a_link() && !config.mode.forwarding().takes_every_frame;
+    // A router that cuts the line whenever it is not running is always worth another try.
+    let keeps_link_down = links.has_reset_a_link() && links.fails_open;
     let outcome = attached.and_then(|()| {
         let mut router = Router::start(config, links, cpus)?;
         server.start(callers)?;
@@ -143,7 +150,7 @@ struct Inputs {
     /// Of the interfaces and addresses.
     changes: Receiver<()>,
     calls: Receiver<Call>,
-    drafts: Receiver<Result<Config>>,
+    drafts: Receiver<Result<Draft>>,
 }
 
 fn serve(mut router: Router, mut editor: Editor, inputs: &Inputs) -> Result<()> {
@@ -151,10 +158,12 @@ fn serve(mut router: Router, mut editor: Editor, inputs: &Inputs) -> Result<()> 
     loop {
         // First, so that no number of clients can delay the adapters.
         let pause = router.tick()?;
-        editor.advance(router.config(), |name| router.mtu(name))?;
+        editor.advance((router.config(), &router.classes.layouts), |name| {
+            router.mtu(name)
+        })?;
         select! {
             recv(inputs.signals) -> signal => match signal? {
-                Signal::SIGHUP => editor.push(Edit::Reload, Rights::default(), None),
+                Signal::SIGHUP => editor.push(Edit::Reload { force: false }, Rights::default(), None),
                 _ => break,
             },
             recv(inputs.changes) -> change => change.map_err(Into::into).and_then(|()| router.reconcile())?,
@@ -194,18 +203,37 @@ fn answer(router: &mut Router, editor: &mut Editor, call: Call) -> Result<()> {
         rights,
         reply,
     } = call;
+    let (request, only) = match router.narrow(request) {
+        Ok(narrowed) => narrowed,
+        Err(refusal) => {
+            let _ = reply.send(or_refusal(Err(refusal)).into());
+            return Ok(());
+        }
+    };
     let answer = match request {
-        Request::Stats => Response::Stats(Box::new(router.stats()?)).into(),
+        Request::Stats | Request::Scrape => {
+            let (mut stats, ledger) = (Box::new(router.stats()?), router.classes.ledger.clone());
+            Reply::Later(Box::new(move || {
+                stats.classes = ledger.overview(request == Request::Scrape);
+                Response::Stats(stats)
+            }))
+        }
+        Request::Classes(query) => {
+            router.collect()?;
+            let ledger = router.classes.ledger.clone();
+            Reply::Later(Box::new(move || Response::Classes(ledger.page(&query))))
+        }
+        Request::Within { .. } => unreachable!("it has been narrowed"),
         Request::Show => or_refusal(router.show().map(Response::Config)).into(),
         Request::Curve { port } => or_refusal(router.curve(&port).map(Response::Curve)).into(),
         Request::Which { packet, mark } => {
             or_refusal((router.classes.place(router.config(), &packet, mark)).map(Response::Which))
                 .into()
         }
-        Request::Flows => Response::Flows(router.flows()?).into(),
-        Request::Trace => Reply::Trace(router.trace(0)?),
+        Request::Flows => Response::Flows(router.flows(only)?).into(),
+        Request::Trace => Reply::Trace(router.trace(0, only)?),
         Request::Capture { snap_length } => {
-            Reply::Trace(router.trace(snap_length.map_or(u32::MAX, u32::from))?)
+            Reply::Trace(router.trace(snap_length.map_or(u32::MAX, u32::from), only)?)
         }
         Request::End { .. } => Response::Error("there is no trace or capture to end".into()).into(),
         Request::Set { port, changes } => {
@@ -221,8 +249,9 @@ fn answer(router: &mut Router, editor: &mut Editor, call: Call) -> Result<()> {
             editor.push(Edit::SetClass { class, changes }, rights, Some(reply));
             return Ok(());
         }
-        Request::Reload => {
-            editor.push(Edit::Reload, rights, Some(reply));
+        Request::Reload | Request::ForceReload => {
+            let force = request == Request::ForceReload;
+            editor.push(Edit::Reload { force }, rights, Some(reply));
             return Ok(());
         }
     };
@@ -236,11 +265,16 @@ fn or_refusal(response: Result<Response>) -> Response {
 }
 
 /// Applies a new config whole, or not at all.
-fn change(router: &mut Router, config: Result<Config>) -> Result<Response> {
-    match config.and_then(|config| router.check(&config).map(|()| config)) {
-        Ok(config) => router
-            .apply(config)
-            .map(|warnings| Response::Ok { warnings }),
+fn change(router: &mut Router, draft: Result<Draft>) -> Result<Response> {
+    match draft.and_then(|draft| router.check(&draft.config).map(|()| draft)) {
+        Ok(Draft {
+            config,
+            layouts,
+            news,
+        }) => {
+            let warnings = [router.apply(config, layouts)?, news].concat();
+            Ok(Response::Ok { warnings })
+        }
         Err(reason) => Ok(or_refusal(Err(reason))),
     }
 }

@@ -32,6 +32,7 @@ use anyhow::{Context, bail, ensure};
 use crossbeam::queue::ArrayQueue;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
+use weir_core::classes::{Dealer, Mail};
 use weir_core::egress::Egress;
 use weir_core::units::Nanos;
 
@@ -40,7 +41,7 @@ pub use pacing::{Clock, Stalls};
 pub use super_packets::Held;
 
 use self::lane::Lane;
-use self::mailbox::Mailbox;
+use self::mailbox::{Errand, Mailbox};
 use self::nap::Napper;
 use self::nat::Nat;
 use self::order::{Buffers, Order, Report};
@@ -77,10 +78,15 @@ pub struct Dataplane {
     spare: Option<Arc<ArrayQueue<Frame>>>,
     /// By port.
     pub(crate) wires: Vec<Arc<Wire>>,
+    /// How many workers have a part of each lane, and by lane how many of those can send.
+    parts: usize,
+    reach: Vec<usize>,
 }
 
 impl Dataplane {
     /// Starts a worker on each CPU. Every port is down until it is told what to admit.
+    ///
+    /// There is a queue for each port, or for each port one for each worker.
     pub fn start(
         config: &Config,
         cpus: &[usize],
@@ -94,7 +100,10 @@ impl Dataplane {
             ports,
         } = sockets;
         let pool = frames.len();
-        let next_queue = config.mode.forwarding().next_queue;
+        let next_queue = config
+            .vlans()
+            .map_or(config.mode.forwarding().next_queue, |_| NextQueue::Same);
+        let (parts, mut reach) = ((queues.len() / ports.len().max(1)).max(1), Vec::new());
         let nat = config.mode.forwarding().detours.then(Nat::start);
         let nat = nat.transpose().context("cannot start a thread")?;
         let mailboxes = cpus.iter().map(|_| Mailbox::new().map(Arc::new));
@@ -102,10 +111,6 @@ impl Dataplane {
         let spare = (cpus.len() > 1).then(|| Arc::new(ArrayQueue::new(pool)));
         let wires = Vec::from_iter(config.ports.iter().map(|_| Wire::new()));
         let new_worker = |(index, mailbox): (usize, &Arc<Mailbox>)| {
-            let owners = (0..ports.len()).map(|port| Owner::Other {
-                mailbox: Arc::clone(&mailboxes[port % cpus.len()]),
-                posted: false,
-            });
             let local = LocalPool {
                 umem: umem.clone(),
                 free: FreeFrames::new(pool),
@@ -117,7 +122,7 @@ impl Dataplane {
                 receivers: Vec::new(),
                 whole: Vec::new(),
                 umem: umem.clone(),
-                switch: Switch::new(next_queue, owners.collect(), local),
+                switch: Switch::new(next_queue, ports.len(), (index, &mailboxes), local),
                 mailbox: Arc::clone(mailbox),
                 spare: spare.clone(),
                 clock,
@@ -132,10 +137,11 @@ impl Dataplane {
         for frame in frames {
             workers[0].switch.pool.free.push(frame, &umem);
         }
-        for (index, (sockets, egress)) in ports.into_iter().zip(queues).enumerate() {
+        let mut queues = queues.into_iter();
+        for (index, sockets) in ports.into_iter().enumerate() {
             // With two ports of one queue each, no frame has to change workers.
             let likely_port = index + usize::from(next_queue != NextQueue::Same);
-            let mut ways_out = (None, None);
+            let (mut ways_out, mut more_transmitters) = ((None, None), Vec::new());
             if let Some(sockets) = sockets {
                 for (queue, mut receiver) in sockets.receivers.into_iter().enumerate() {
                     receiver.refill(&mut workers[0].switch.pool.free);
@@ -143,6 +149,7 @@ impl Dataplane {
                     workers[worker].receivers.push((index as u8, receiver));
                 }
                 ways_out.0 = Some(sockets.transmitter);
+                more_transmitters = sockets.more_transmitters;
                 if let Some(mut whole) = sockets.whole {
                     whole.receiver.refill(&mut workers[0].switch.pool.free);
                     let worker = &mut workers[likely_port % cpus.len()];
@@ -150,13 +157,24 @@ impl Dataplane {
                     ways_out = (ways_out.0.filter(|_| !whole.sends_all), Some(whole.socket));
                 }
             }
-            let mut lane = Lane::new(index as u8, egress, ways_out, pool);
-            if let Some(nat) = &nat {
-                lane.see_through(nat.clone(), config.lane(index).direction);
+            reach.push(parts.min(1 + more_transmitters.len()));
+            let mut ways_out = [ways_out]
+                .into_iter()
+                .chain(more_transmitters.into_iter().map(|it| (Some(it), None)));
+            for (part, egress) in queues.by_ref().take(parts).enumerate() {
+                let ways_out = ways_out.next().unwrap_or_default();
+                let mut lane = Box::new(Lane::new(index as u8, egress, ways_out, pool));
+                if let Some(nat) = &nat {
+                    lane.see_through(nat.clone(), config.lane(index).direction);
+                }
+                let back_from =
+                    (0..wires.len()).find(|&port| config.lane_back(port) == Some(index));
+                lane.time(wires.get(index), back_from.map(|port| &wires[port]));
+                workers[(index + part) % cpus.len()].switch.owners[index] = match parts {
+                    1 => Owner::This(lane),
+                    _ => Owner::All(lane, None),
+                };
             }
-            let back_from = (0..wires.len()).find(|&port| config.lane_back(port) == Some(index));
-            lane.time(wires.get(index), back_from.map(|port| &wires[port]));
-            workers[index % cpus.len()].switch.owners[index] = Owner::This(Box::new(lane));
         }
 
         let workers = workers
@@ -168,28 +186,77 @@ impl Dataplane {
             workers,
             spare,
             wires,
+            parts,
+            reach,
         })
     }
 
     /// Has the worker that owns `port` carry out an order.
     pub fn order(&self, port: usize, order: Order) -> anyhow::Result<()> {
-        self.workers[port % self.workers.len()]
-            .call(order)
-            .map(drop)
+        self.part((port, 0)).call(Errand::Order(order)).map(drop)
+    }
+
+    fn part(&self, (lane, part): (usize, usize)) -> &Handle {
+        &self.workers[(lane + part) % self.workers.len()]
+    }
+
+    /// Has each worker with a part of a lane carry out an order.
+    pub(crate) fn order_parts(
+        &self,
+        lane: usize,
+        mut order: impl FnMut() -> Order,
+    ) -> anyhow::Result<()> {
+        (0..self.parts).try_for_each(|part| {
+            self.part((lane, part))
+                .call(Errand::Order(order()))
+                .map(drop)
+        })
+    }
+
+    /// How many workers can send on a lane.
+    pub(crate) fn reach(&self, lane: usize) -> usize {
+        self.reach[lane]
+    }
+
+    /// Takes mail to the classes of one part of a lane, and brings it back.
+    pub(crate) fn post(
+        &self,
+        part: (usize, usize),
+        mail: Box<Mail<Held>>,
+    ) -> anyhow::Result<Box<Mail<Held>>> {
+        match self.part(part).call(Errand::Mail(part.0, mail))? {
+            Errand::Mail(_, mail) => Ok(mail),
+            _ => bail!("a worker answered with another order"),
+        }
+    }
+
+    /// Gives every worker a dealer for a lane, if that is in parts.
+    pub(crate) fn deal(
+        &self,
+        lane: usize,
+        dealer: impl Fn() -> Option<Dealer>,
+    ) -> anyhow::Result<()> {
+        let mut workers = self.workers.iter().filter(|_| self.parts > 1);
+        workers.try_for_each(|it| {
+            it.call(Errand::Deal(lane, dealer().map(Box::new)))
+                .map(drop)
+        })
     }
 
     /// Has every worker carry out an order.
     pub fn order_all(&self, order: impl Fn() -> Order) -> anyhow::Result<()> {
         self.workers
             .iter()
-            .try_for_each(|worker| worker.call(order()).map(drop))
+            .try_for_each(|worker| worker.call(Errand::Order(order())).map(drop))
     }
 
     /// Has every worker bring `report` up to date.
     pub fn report(&self, mut report: Box<Report>) -> anyhow::Result<Box<Report>> {
         report.buffers = Buffers::default();
         for worker in &self.workers {
-            let Order::Report(filled) = worker.call(Order::Report(report))? else {
+            let Errand::Order(Order::Report(filled)) =
+                worker.call(Errand::Order(Order::Report(report)))?
+            else {
                 bail!("a worker answered with another order");
             };
             report = filled;
@@ -203,11 +270,13 @@ impl Dataplane {
     pub fn stop(&mut self) -> anyhow::Result<Vec<Egress<Held>>> {
         self.order_all(|| Order::Stop)?;
         let mut queues = Vec::new();
+        let count = self.workers.len();
         for handle in self.workers.drain(..) {
             let worker = handle.thread.join().ok().context("a worker panicked")?;
             for (index, owner) in worker.switch.owners.into_iter().enumerate() {
-                if let Owner::This(port) = owner {
-                    queues.push((index, port.into_egress()));
+                if let Owner::This(port) | Owner::All(port, _) = owner {
+                    let part = (worker.index + count - index % count) % count;
+                    queues.push(((index, part), port.into_egress()));
                 }
             }
         }
@@ -235,7 +304,7 @@ impl Handle {
         })
     }
 
-    fn call(&self, order: Order) -> anyhow::Result<Order> {
+    fn call(&self, order: Errand) -> anyhow::Result<Errand> {
         let cpu = self.cpu;
         ensure!(
             self.mailbox.order.push(order).is_ok(),
@@ -273,7 +342,7 @@ mod tests {
             mailbox: Arc::new(Mailbox::new().unwrap()),
             thread: thread::spawn(|| std::panic::resume_unwind(Box::new(()))),
         };
-        let error = worker.call(Order::Stop).err().unwrap();
+        let error = worker.call(Errand::Order(Order::Stop)).err().unwrap();
         assert_eq!(error.to_string(), "the worker on CPU 3 panicked");
     }
 

@@ -26,12 +26,14 @@ mod watcher;
 pub(crate) mod xdp;
 
 pub use driver::{Driver, XdpSupport, driver};
+pub(crate) use ethtool::transmit_queues;
 pub use finding::{Finding, Severity};
+pub(crate) use firewall::may_translate;
 pub use link::{Interface, interface, local_addresses, present_mtu};
 pub(crate) use link::{follow, missed_frames, undelivered_frames};
 pub(crate) use offload::carries_whole;
 pub use preflight::{admit, preflight, survey};
-pub(crate) use preflight::{bypass, unfit_for_host_mode};
+pub(crate) use preflight::{bypass, linux_bridge, unfit_for_host_mode};
 pub use prepare::{Prepared, prepare};
 pub use privileges::{drop_privileges, locked_memory};
 pub use watcher::Watcher;

@@ -25,6 +25,8 @@ use crate::socket::call::{Call, Reply};
 /// Clients served at once. The rest wait in the kernel's queue.
 const THREADS: usize = 4;
 const LONGEST_REQUEST: usize = 16 * 1024;
+/// A long answer gets more time, at this pace.
+const LEAST_BYTES_A_SECOND: usize = 2 << 20;
 const PATIENCE: Duration = Duration::from_secs(3);
 
 /// A listening endpoint. Dropping it closes the port.
@@ -107,7 +109,8 @@ fn answer(stream: &mut TcpStream, calls: &Sender<Call>) -> io::Result<()> {
     if !matches!(asked, Some(("HEAD", _))) {
         response.push_str(&body);
     }
-    let deadline = Instant::now() + PATIENCE;
+    let deadline =
+        Instant::now() + PATIENCE + Duration::from_secs((body.len() / LEAST_BYTES_A_SECOND) as u64);
     let mut rest = response.as_bytes();
     while !rest.is_empty() {
         stream.set_write_timeout(Some(time_left(deadline)?))?;
@@ -151,8 +154,13 @@ fn time_left(deadline: Instant) -> io::Result<Duration> {
 }
 
 fn scrape(calls: &Sender<Call>) -> Result<String> {
-    match Call::make(calls, Request::Stats, Rights::default())? {
-        Reply::Response(Response::Stats(stats)) => Ok(exposition::text(*stats)?),
+    let response = match Call::make(calls, Request::Scrape, Rights::default())? {
+        Reply::Response(response) => response,
+        Reply::Later(make) => make(),
+        Reply::Trace(_) => bail!("the router has no statistics to give"),
+    };
+    match response {
+        Response::Stats(stats) => Ok(exposition::text(*stats)?),
         _ => bail!("the router has no statistics to give"),
     }
 }

@@ -65,7 +65,10 @@ const ROUTER: Forwarding = Forwarding {
 const BRIDGE: Forwarding = Forwarding {
     program: XdpFunction::Bridge,
     next_queue: NextQueue::Opposite,
-    ports: (2..=2, "a bridge has exactly two ports"),
+    ports: (
+        2..=2,
+        "unless it joins two `vlans` of one port, a bridge has exactly two ports",
+    ),
     routes: false,
     takes_every_frame: true,
     detours: false,

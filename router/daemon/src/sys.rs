@@ -19,6 +19,7 @@ mod retry;
 pub(crate) mod sabotage;
 pub mod schedule;
 mod shared;
+pub(crate) mod sieves;
 pub mod socket_options;
 pub mod umem;
 pub mod wait;

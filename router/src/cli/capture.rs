@@ -23,7 +23,7 @@ use weir_daemon::protocol::current::{PortStats, TraceRecord};
 use weir_daemon::socket::Records;
 use weir_daemon::text;
 
-use super::client::{self, SocketArgs};
+use super::client::{self, WatchArgs};
 use super::trace::Losses;
 
 const EXAMPLES: &str = "\
@@ -65,7 +65,7 @@ pub struct Args {
     duration: Option<Nanos>,
 
     #[command(flatten)]
-    router: SocketArgs,
+    router: WatchArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {

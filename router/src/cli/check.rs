@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use weir_daemon::config::{ASSUMED_MTU, Source};
 use weir_daemon::dataplane::Footprint;
 
@@ -21,6 +21,10 @@ Examples:
 pub struct Args {
     #[command(flatten)]
     source: Source,
+
+    /// Fail if the subscribers' files have any fault
+    #[arg(long)]
+    strict: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -30,6 +34,11 @@ pub fn run(args: Args) -> Result<()> {
         Footprint::of(&config).map_err(|error| args.source.blame("dataplane.memory", error))?;
     for warning in config.warnings(mtu_of) {
         log::warn!("{warning}");
+    }
+    if let Some((summary, faults)) = config.subscriber_report() {
+        faults.iter().for_each(|fault| log::warn!("{fault}"));
+        ensure!(!args.strict || faults.is_empty(), "{summary}");
+        writeln!(io::stderr(), "note: {summary}")?;
     }
     for summary in config
         .lanes()

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use indicatif::DecimalBytes;
-use weir_daemon::protocol::current::{ClassStats, Placing};
+use weir_daemon::protocol::current::{ClassQuery, ClassStats, Placing};
 use weir_daemon::text::printable;
 
 use super::client::SocketArgs;
@@ -13,9 +13,12 @@ const EXAMPLES: &str = "\
 Examples:
   sudo weir classes
   sudo weir classes --json | jq '.classes[].to.sent_bytes'
+  sudo weir classes --circuits --sort rtt --limit 20
   sudo weir classes --which 'tcp 192.168.50.9:40000 > 10.0.0.7:5432'";
 
-/// List the classes, with their rate, bytes, queue delay and drops
+const PAGE: usize = 100;
+
+/// List the classes, sites and circuits, with their rate, bytes, queue delay and drops
 ///
 /// A class's figures include those of the classes below it.
 #[derive(clap::Args)]
@@ -24,6 +27,9 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    query: ClassQuery,
 
     /// Tell which classes this packet would get, in place of the list
     #[arg(long, value_name = "'PROTOCOL SOURCE > DESTINATION'")]
@@ -48,20 +54,23 @@ pub fn run(args: Args) -> Result<()> {
         Some(packet) => {
             let placings = router.which(packet, args.mark)?;
             (
-                serde_json::json!({ "ports": placings }),
+                serde_json::json!({ "ports": placings }).to_string(),
                 placings.iter().map(placing).collect(),
             )
         }
         None => {
-            let classes = router.read_stats()?.classes;
-            (serde_json::json!({ "classes": classes }), lines(&classes))
+            let (mut query, offset) = (args.query.clone(), args.query.offset);
+            query.limit = query.limit.or((!args.json).then_some(PAGE));
+            let page = router.classes(query)?;
+            let (mut lines, next) = (lines(&page.classes), offset + page.classes.len());
+            let total = page.total;
+            lines.extend(
+                (next < total).then(|| format!("Of {total}; the next page is at --offset {next}")),
+            );
+            (serde_json::to_string(&page)?, lines)
         }
     };
-    let text = if args.json {
-        json.to_string()
-    } else {
-        lines.join("\n")
-    };
+    let text = if args.json { json } else { lines.join("\n") };
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
@@ -84,15 +93,28 @@ pub fn lines(classes: &[ClassStats]) -> Vec<String> {
     if classes.is_empty() {
         return vec!["No classes".into()];
     }
-    let mut lines = vec!["   Mbit/s  delay ms       sent     drops     marks  Class".to_owned()];
+    let is_timed = classes.iter().any(|it| it.rtt_ms.is_some());
+    let rtt = |cell: &str| {
+        if is_timed {
+            format!("{cell:>9}")
+        } else {
+            String::new()
+        }
+    };
+    let mut lines = vec![format!(
+        "   Mbit/s  delay ms       sent     drops     marks{}  Class",
+        rtt("RTT ms")
+    )];
     for class in classes {
         let ways = class.ways();
         let mut used = Vec::from_iter(ways.iter().filter(|(_, it)| it.sent_packets + it.drops > 0));
         used.extend(ways.first().filter(|_| used.is_empty()));
         let parent = (class.parent.as_ref()).map_or(String::new(), |it| format!(" (in {it})"));
+        let label = (class.label.as_ref()).map_or(String::new(), |it| format!(", {it}"));
+        let rtt = rtt(&class.rtt_ms.map_or(String::new(), |it| format!("{it:.1}")));
         lines.extend(used.into_iter().map(|(end, way)| {
             printable(&format!(
-                "{:9.2} {:9.2} {:>10} {:9} {:9}  {end} {}{parent}",
+                "{:9.2} {:9.2} {:>10} {:9} {:9}{rtt}  {end} {}{label}{parent}",
                 way.rate_bps / 1e6,
                 way.delay_ms,
                 DecimalBytes(way.sent_bytes).to_string(),

@@ -34,6 +34,23 @@ impl SocketArgs {
     }
 }
 
+/// The router, for the verbs that look at its packets.
+#[derive(clap::Args)]
+pub struct WatchArgs {
+    /// Only the packets of this class, site or circuit, and of those below it
+    #[arg(long, value_name = "NAME")]
+    class: Option<String>,
+
+    #[command(flatten)]
+    router: SocketArgs,
+}
+
+impl WatchArgs {
+    pub fn connect(&self) -> Result<Client> {
+        Ok(self.router.connect()?.within(self.class.clone()))
+    }
+}
+
 /// Changes a port as the user typed it, and gives the warnings.
 pub fn set(
     router: &mut Client,

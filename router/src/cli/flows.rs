@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::DecimalBytes;
-use weir_daemon::protocol::{PortFlows, Usage};
+use weir_daemon::protocol::{HostTotal, PortFlows, Usage};
 use weir_daemon::text;
 
-use super::client::{self, SocketArgs};
+use super::client::{self, WatchArgs};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,7 +39,7 @@ pub struct Args {
     port: Option<String>,
 
     #[command(flatten)]
-    router: SocketArgs,
+    router: WatchArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -53,6 +53,7 @@ pub fn run(args: Args) -> Result<()> {
         (flows.totals).retain(|host| host.interface.as_ref().is_none_or(|it| it == interface));
     }
     flows.totals.truncate(args.count.into());
+    flows.unknown.truncate(args.count.into());
     for port in &mut flows.ports {
         for list in [&mut port.sources, &mut port.destinations, &mut port.flows] {
             list.truncate(args.count.into());
@@ -69,10 +70,15 @@ pub fn run(args: Args) -> Result<()> {
         let (label, lines) = (text::printable(&port.label()), lines(port, usize::MAX));
         writeln!(out, "{label}\n{}\n", lines.join("\n"))?;
     }
-    if !flows.totals.is_empty() {
-        writeln!(out, "Since the start\n       Sent    Received  Host")?;
+    list_hosts(&mut out, "Since the start", &flows.totals)?;
+    list_hosts(&mut out, "\nAddresses that no circuit has", &flows.unknown)
+}
+
+fn list_hosts(out: &mut impl Write, title: &str, hosts: &[HostTotal]) -> Result<()> {
+    if !hosts.is_empty() {
+        writeln!(out, "{title}\n       Sent    Received  Host")?;
     }
-    for host in &flows.totals {
+    for host in hosts {
         let [sent, received] =
             [host.sent_bytes, host.received_bytes].map(|it| DecimalBytes(it).to_string());
         let port = (host.interface.as_ref()).map_or(String::new(), |it| format!(" (on {it})"));

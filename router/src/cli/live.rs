@@ -58,11 +58,19 @@ pub enum Command {
     ///
     /// The file replaces every change made with `weir set`. If it is wrong, nothing changes.
     #[command(after_help = RELOAD_EXAMPLES)]
-    Reload(SocketArgs),
+    Reload {
+        /// Go ahead although most of the subscribers' circuits would vanish
+        #[arg(long)]
+        force: bool,
+
+        #[command(flatten)]
+        router: SocketArgs,
+    },
 }
 
 fn keys_and_examples() -> String {
-    let keys = config::PortConfig::help().filter(|key| key.name != "interface");
+    let keys =
+        config::PortConfig::help().filter(|key| !["interface", "vlans"].contains(&&*key.name));
     let keys = keys.map(|key| {
         let indent = " ".repeat(10);
         let (name, meaning, values, default) = (&key.name, &key.meaning, &key.values, &key.default);
@@ -90,7 +98,11 @@ pub fn run(command: Command) -> Result<()> {
             router,
             ..
         } => client::set(&mut router.connect()?, &port, changes)?,
-        Command::Reload(router) => router.connect()?.reload()?,
+        Command::Reload {
+            force: true,
+            router,
+        } => router.connect()?.force_reload()?,
+        Command::Reload { router, .. } => router.connect()?.reload()?,
     };
     for warning in warnings {
         log::warn!("{warning}");

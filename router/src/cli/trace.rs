@@ -9,7 +9,7 @@ use weir_daemon::protocol::current::TraceRecord;
 use weir_daemon::socket::Records;
 use weir_daemon::{spreadsheet, text};
 
-use super::client::{self, SocketArgs};
+use super::client::{self, WatchArgs};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -45,7 +45,7 @@ pub struct Args {
     duration: Option<Nanos>,
 
     #[command(flatten)]
-    router: SocketArgs,
+    router: WatchArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {

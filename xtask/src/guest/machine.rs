@@ -23,7 +23,7 @@ pub struct Machine {
     #[arg(long, num_args = 2, value_names = ["LAN", "WAN"])]
     pub between: Vec<String>,
     /// How many CPUs it has
-    #[arg(long, default_value_t = 2)]
+    #[arg(long, default_value_t = 2, env = "WEIR_GUEST_CPUS")]
     cpus: u32,
     /// Its memory, in GiB
     #[arg(long, default_value_t = 2)]

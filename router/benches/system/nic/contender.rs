@@ -11,7 +11,8 @@ use weir_router::config::ZeroCopy;
 
 use super::Args;
 use crate::guest::{Guest, quoted};
-use crate::harness::WEIR;
+use crate::harness::{self, WEIR};
+use crate::isp::files::{self, Isp};
 use crate::speed::bare::Bare;
 
 const BARE_IS_READY: &str = "/run/bare-is-ready";
@@ -37,6 +38,7 @@ pub struct Entrant<'a> {
     pub contender: Contender,
     binary: &'a Path,
     dataplane: &'a [String],
+    subscribers: u32,
 }
 
 impl<'a> Entrant<'a> {
@@ -51,6 +53,7 @@ impl<'a> Entrant<'a> {
                 contender,
                 binary,
                 dataplane: &args.dataplane,
+                subscribers: args.subscribers,
             }));
         }
         entrants
@@ -68,6 +71,7 @@ impl<'a> Entrant<'a> {
         let root = "qdisc add dev wan0 root";
         let steps = match self.contender {
             Contender::Tbf => format!("{root} tbf rate {bits}bit burst {burst} latency 5ms"),
+            Contender::Htb if self.subscribers > 0 => tree(self.subscribers, rate),
             Contender::Htb => format!(
                 "{root} handle 1: htb default 1
                  class add dev wan0 parent 1: classid 1:1 htb rate {bits}bit \
@@ -93,15 +97,20 @@ impl<'a> Entrant<'a> {
         zero_copy: &str,
         work: impl FnOnce(&mut Guest) -> Result<T>,
     ) -> Result<T> {
+        let keys = match self.subscribers {
+            // The default limit is a time, which at such a rate would ask for gigabytes.
+            0 if rate > Rate::from_mbit(10_000) => {
+                format!("rate = '{rate}'\nlimit = 10000\naqm.target = 1000")
+            }
+            0 => format!("rate = '{rate}'"),
+            // The guest sees this machine's files.
+            count => Isp::new(count, 1, rate.as_mbit() / f64::from(count))
+                .write(&harness::folder("nic")?)?,
+        };
         let config = format!(
             "[dataplane]\nzero_copy = '{zero_copy}'\n{}\n[[port]]\ninterface = 'lan0'\n\
-             [[port]]\ninterface = 'wan0'\nrate = '{rate}'\n{}",
+             [[port]]\ninterface = 'wan0'\n{keys}",
             self.dataplane.join("\n"),
-            // The default limit is a time, which at such a rate would ask for gigabytes.
-            match rate > Rate::from_mbit(10_000) {
-                true => "limit = 10000\naqm.target = 1000",
-                false => "",
-            }
         );
         let job = guest.start_weir(self.binary, &config)?;
         guest.wait_until_forwarding()?;
@@ -130,6 +139,29 @@ impl fmt::Display for Entrant<'_> {
             false => self.contender.fmt(f),
         }
     }
+}
+
+/// One site, and under it a class with a cake for each subscriber. Their filters are hashed by the
+/// address's last byte.
+fn tree(subscribers: u32, rate: Rate) -> String {
+    let (dev, plan) = ("add dev wan0", rate.0 / u64::from(subscribers));
+    let floor = (plan / 10).clamp(1000, 1_000_000);
+    let filter = format!("filter {dev} parent 1: prio 1 protocol ip");
+    let mut steps = format!(
+        "qdisc {dev} root handle 1: htb
+         class {dev} parent 1: classid 1:1 htb rate 100gbit burst 12500000 cburst 12500000 quantum 60000
+         {filter} handle 2: u32 divisor 256
+         {filter} u32 match ip dst 100.64.0.0/10 hashkey mask 0xff at 16 link 2:"
+    );
+    for circuit in 0..subscribers {
+        let (class, address, bucket) = (circuit + 2, files::address(circuit), circuit % 256);
+        steps += &format!(
+            "\nclass {dev} parent 1:1 classid 1:{class:x} htb rate {floor}bit ceil {plan}bit quantum 1514
+             qdisc {dev} parent 1:{class:x} cake
+             {filter} u32 ht 2:{bucket:x}: match ip dst {address} flowid 1:{class:x}"
+        );
+    }
+    steps
 }
 
 fn bare<T>(guest: &mut Guest, work: impl FnOnce(&mut Guest) -> Result<T>) -> Result<T> {

@@ -98,6 +98,7 @@ fn measure(
     };
     let readings = entrant.shaping(guest, rate, |guest| {
         let mut load = Load::new(guest, frames)?;
+        load.subscribers = args.subscribers;
         flood(guest, &mut load, WARM_UP_MILLIONS)?;
         let mut readings = Vec::new();
         for _ in 0..args.rounds {
@@ -148,6 +149,7 @@ fn report(title: &str, costs: &[(Entrant, Cost)]) -> Result<()> {
             entrant.to_string(),
             format!("{:.0}", cost.instructions),
             against(Contender::Tbf),
+            against(Contender::Htb),
             against(Contender::Cake),
             format!("{:.1}", cost.microseconds),
             format!("{:.0}%", 100.0 * cost.share_forwarded),
@@ -157,6 +159,7 @@ fn report(title: &str, costs: &[(Entrant, Cost)]) -> Result<()> {
         "",
         "Guest instructions",
         "Packets an instruction, to tbf",
+        "To htb",
         "To cake",
         "Wall time, µs",
         "Forwarded",

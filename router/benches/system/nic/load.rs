@@ -12,6 +12,7 @@ use weir_core::units::Rate;
 use weir_router::lab::topology::{Host, Namespace};
 
 use crate::guest::Guest;
+use crate::isp::files;
 
 const FLOWS: usize = 64;
 const HEADERS: usize = 42;
@@ -99,6 +100,8 @@ impl Mark {
 pub struct Load {
     flows: Vec<UdpSocket>,
     payload: Vec<u8>,
+    /// If there are any, each flow goes to one of them.
+    pub subscribers: u32,
     /// What the LAN's tap will have counted, as sent or dropped, once it is empty.
     given: u64,
 }
@@ -107,7 +110,8 @@ impl Load {
     pub fn new(guest: &mut Guest, frames: Frames) -> Result<Self> {
         // A link that was reset has lost its neighbours.
         guest.run(&format!(
-            "ip neighbour replace {SINK} lladdr 02:00:00:00:00:99 dev wan0"
+            "ip neighbour replace {SINK} lladdr 02:00:00:00:00:99 dev wan0
+             ip route replace 100.64.0.0/10 via {SINK}"
         ))?;
         let (lan, tap) = (&guest.lan, Host::INTERFACE);
         lan.ip(&format!("link set {tap} txqueuelen {}", 2 * BACKLOG))?;
@@ -122,6 +126,7 @@ impl Load {
         Ok(Self {
             flows: flows?,
             payload: vec![0; frames.length() - HEADERS],
+            subscribers: 0,
             given: Tap::read(lan)?.gone(),
         })
     }
@@ -134,14 +139,17 @@ impl Load {
     }
 
     fn send(&mut self, pace: Pace, start: Instant, time: Duration) -> Result<()> {
-        let (first, sink) = (self.given, std::net::SocketAddr::new(SINK.parse()?, 9));
+        let (first, sink) = (self.given, SINK.parse()?);
         while start.elapsed() < time {
             let due = match pace {
                 Pace::Flood => Tap::read_here()?.gone() + BACKLOG,
                 Pace::PerSecond(rate) => first + (start.elapsed().as_secs_f64() * rate) as u64,
             };
             while self.given < due && start.elapsed() < time {
-                self.flows[self.given as usize % FLOWS].send_to(&self.payload, sink)?;
+                let circuit = self.given.checked_rem(self.subscribers.into());
+                let to = circuit.map_or(sink, |it| files::address(it as u32));
+                self.flows[circuit.unwrap_or(self.given) as usize % FLOWS]
+                    .send_to(&self.payload, (to, 9))?;
                 self.given += 1;
             }
             sleep(TICK);

@@ -12,6 +12,7 @@ use weir_core::settings::Kind;
 use weir_router::lab::topology::{Dumbbell, Weir};
 
 use super::Mode;
+use crate::isp::files::Isp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
 pub enum Disturbance {
@@ -60,10 +61,22 @@ impl Disturbance {
     ) -> Result<()> {
         let mut client = weir.client()?;
         match self {
+            Self::Change if mode == Mode::Isp && random.bool() => {
+                let rate = format!("{}mbit", random.u8(1..=20));
+                let keys = [
+                    ("addresses", "fd00:2::2"),
+                    ("to.rate", &rate),
+                    ("to.host_rate", "15mbit"),
+                ];
+                client.set_class(
+                    "six",
+                    Some(keys.map(|(key, value)| (key.into(), value.into())).into()),
+                )?;
+            }
             Self::Change => {
-                let (key, value) = change(random);
+                let (key, value) = change(random, mode);
                 let (port, key, value) = match (mode, random.u8(..5)) {
-                    (Mode::Router, _) | (_, 0 | 1) => ("wan0", key.to_owned(), value),
+                    (Mode::Router | Mode::Isp, _) | (_, 0 | 1) => ("wan0", key.to_owned(), value),
                     (_, 2 | 3) => ("lan0", format!("ingress.{key}"), value),
                     // With no delay this direction is idle, so its hook comes and goes.
                     _ => (
@@ -88,7 +101,12 @@ impl Disturbance {
                 // The router may hang up, or stop reading since its answers are not read.
                 let _ = stream.write_all(&rubbish);
             }
-            Self::Reload => drop(client.reload()?),
+            Self::Reload => {
+                if mode == Mode::Isp {
+                    write_isp(dumbbell, random.u32(..100))?;
+                }
+                client.reload()?;
+            }
             Self::Trace => {
                 let deadline = Instant::now() + Duration::from_millis(100);
                 for record in client.records()?.until(deadline) {
@@ -106,15 +124,27 @@ impl Disturbance {
     }
 }
 
+/// In one generation of four, the receiver has no circuit. Otherwise its circuit has another name.
+pub fn write_isp(dumbbell: &Dumbbell, generation: u32) -> Result<String> {
+    let mut isp = Isp::new(1000 + generation, 20, 10.0);
+    isp.further.extend(
+        (generation % 4 < 3).then_some((dumbbell.receiver.ipv4, 5.0 + f64::from(generation))),
+    );
+    isp.write(dumbbell.router.folder())
+}
+
 /// A change that is valid whatever came before it.
-fn change(random: &mut Rng) -> (&'static str, String) {
+fn change(random: &mut Rng, mode: Mode) -> (&'static str, String) {
     match random.u8(..5) {
         0 => ("rate", format!("{}mbit", random.u8(2..=40))),
         1 => ("delay", format!("{}ms", random.u8(..=10))),
         2 => ("limit", random.u16(500..=2000).to_string()),
         3 => ("scheduler", ["fifo", "fq"][random.usize(..2)].into()),
         _ => {
-            let kinds: Vec<Kind> = Kind::iter().collect();
+            // A class does not estimate its flows.
+            let kinds = Vec::from_iter(
+                Kind::iter().filter(|&it| mode != Mode::Isp || it != Kind::ImprovedAred),
+            );
             ("aqm.kind", kinds[random.usize(..kinds.len())].to_string())
         }
     }

@@ -1,5 +1,6 @@
 //! Sends UDP frames through an AF_XDP socket, flat out or at a set pace.
 
+use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -35,7 +36,8 @@ pub struct Generator {
     free: FreeFrames,
     transmitter: Transmitter,
     macs: [[u8; 6]; 2],
-    addresses: [[u8; 4]; 2],
+    source: Ipv4Addr,
+    destinations: Vec<Ipv4Addr>,
 }
 
 impl Generator {
@@ -60,12 +62,18 @@ impl Generator {
                 umem,
                 free,
                 macs: [mac(Host::INTERFACE)?, to],
-                addresses: [
-                    dumbbell.sender.ipv4.octets(),
-                    dumbbell.receiver.ipv4.octets(),
-                ],
+                source: dumbbell.sender.ipv4,
+                destinations: vec![dumbbell.receiver.ipv4],
             })
         })?
+    }
+
+    /// Has it send a load's flows to each of these in turn.
+    pub fn towards(self, destinations: Vec<Ipv4Addr>) -> Self {
+        Self {
+            destinations,
+            ..self
+        }
     }
 
     /// Sends while `observe` runs. That is given the count of frames offered so far.
@@ -86,7 +94,7 @@ impl Generator {
 
     fn send(&mut self, load: Load, offered: &AtomicU64, stop: &AtomicBool) -> Result<()> {
         prepare_thread(GENERATOR_CPU)?;
-        let headers = (0..load.flows * load.sizes.len())
+        let headers = (0..load.flows * load.sizes.len() * self.destinations.len())
             .map(|turn| self.headers(load.sizes[turn % load.sizes.len()], turn / load.sizes.len()));
         let headers = headers.collect::<Result<Vec<_>>>()?;
         let mut headers = headers.iter().cycle();
@@ -98,6 +106,10 @@ impl Generator {
                 // After a stall it does not catch up, which would be a burst far above the pace.
                 sent = due.saturating_sub(BURST as u64).max(sent);
                 burst = burst.min((due - sent) as usize);
+                // A load of many hosts leaves this core to the router's other threads.
+                if due == sent && self.destinations.len() > 1 {
+                    std::thread::sleep(Duration::from_micros(100));
+                }
             }
             let frames = std::iter::from_fn(|| self.free.pop());
             let mut staged = 0;
@@ -116,10 +128,14 @@ impl Generator {
 
     /// The headers of a frame whose payload is zeros, as the buffers are.
     fn headers(&self, length: usize, flow: usize) -> Result<(usize, [u8; HEADERS])> {
-        let mut frame = Vec::new();
+        let (mut frame, hosts) = (Vec::new(), self.destinations.len());
         PacketBuilder::ethernet2(self.macs[0], self.macs[1])
-            .ipv4(self.addresses[0], self.addresses[1], 64)
-            .udp(1024 + flow as u16, 9)
+            .ipv4(
+                self.source.octets(),
+                self.destinations[flow % hosts].octets(),
+                64,
+            )
+            .udp(1024 + (flow / hosts) as u16, 9)
             .write(&mut frame, &vec![0; length - HEADERS])?;
         Ok((length, frame[..HEADERS].try_into()?))
     }

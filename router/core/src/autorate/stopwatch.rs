@@ -3,17 +3,15 @@
 //! A packet is dated as it leaves its queue, and an answer as it joins its own. So the time spent in
 //! weir's queues is left out.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use crate::egress::{Event, Verdict};
-use crate::packet::echo::Echo;
-use crate::packet::{Ack, Packet, Segment, keyed};
+pub(super) use crate::packet::question::PATIENCE;
+use crate::packet::{Packet, question};
 use crate::units::Nanos;
 
 /// How many questions wait for an answer. A further one takes the place of the oldest.
 const MOST_OPEN: usize = 128;
-/// A question is given up after this long.
-pub(super) const PATIENCE: Nanos = Nanos::from_secs(3);
 /// How many packets are read in search of one that will be answered.
 const TRIES: u32 = 128;
 /// The IP bytes of a probe and of its reply, under IPv4 and IPv6.
@@ -65,15 +63,8 @@ pub enum Heard {
 /// A packet that has left, and should be answered.
 #[derive(Clone, Copy, Debug)]
 pub struct Question {
-    /// A hash of the two ends, and for an echo of its token.
-    conversation: u32,
-    /// The sequence number after a TCP segment's last.
-    end: u32,
+    asked: question::Question,
     sent: Nanos,
-}
-
-fn conversation([near, far]: [SocketAddr; 2], token: Option<u32>) -> u32 {
-    keyed(0, (near, far, token))
 }
 
 /// Tells of a probe's wait. Gives whether the packet is one.
@@ -112,7 +103,9 @@ impl Asker {
         {
             return None;
         }
-        let question = packet.and_then(|packet| question(packet, frame, event.time));
+        let question = packet.and_then(|packet| packet.question(frame));
+        let sent = event.time;
+        let question = question.map(|asked| Question { asked, sent });
         if let Some(packet) = packet.filter(|_| self.tries == 0) {
             tell(Heard::Peer(packet.flow(frame).hosts()[1]));
         }
@@ -130,27 +123,6 @@ impl Asker {
             Attention::Close => Nanos::ZERO,
         }
     }
-}
-
-fn question(packet: Packet, frame: &[u8], sent: Nanos) -> Option<Question> {
-    let (end, token) = match packet.tcp(frame) {
-        Some(tcp) => {
-            let length = tcp.payload + u32::from(tcp.flags & Segment::SYN != 0);
-            (
-                (length > 0).then(|| tcp.sequence.wrapping_add(length))?,
-                None,
-            )
-        }
-        None => match packet.echo(frame)? {
-            (Echo::Request, token) => (0, Some(token)),
-            _ => return None,
-        },
-    };
-    Some(Question {
-        conversation: conversation(packet.flow(frame).ends(), token),
-        end,
-        sent,
-    })
 }
 
 /// Watches what arrives by the line.
@@ -193,40 +165,25 @@ impl Hearer {
         if is_probe(packet, frame, event, &mut tell) {
             return;
         }
-        let [far, near] = packet.flow(frame).ends();
+        let [far, _] = packet.flow(frame).ends();
         if event.time >= self.next_peer {
             self.next_peer = event.time + Attention::Close.interval();
             tell(Heard::Peer(far.ip()));
         }
-        let tcp = packet.tcp(frame).filter(|it| it.flags & Segment::ACK != 0);
-        let token = packet.echo(frame).filter(|it| it.0 == Echo::Reply);
-        let conversation = (tcp.is_some() || token.is_some())
-            .then(|| conversation([near, far], token.map(|it| it.1)));
-        let answered = event.time - event.delay;
-        // A segment behind a lost one is acknowledged in time only by a SACK block.
-        let is_covered = |end: u32| {
-            tcp.is_none_or(|tcp| tcp.acknowledgement.wrapping_sub(end).cast_signed() >= 0)
-                || Ack::parse(frame).is_some_and(|ack| ack.selects(end))
-        };
-        self.open.retain(
-            |&Question {
-                 end,
-                 sent,
-                 conversation: asked,
-             }| {
-                let is_answer = conversation == Some(asked) && sent < answered && is_covered(end);
-                if is_answer {
-                    let peer = far.ip();
-                    tell(Heard::RoundTrip(RoundTrip {
-                        peer,
-                        sent,
-                        answered,
-                        is_probe: false,
-                    }));
-                }
-                !is_answer && answered - sent < PATIENCE
-            },
-        );
+        let (answer, answered) = (packet.answer(frame), event.time - event.delay);
+        self.open.retain(|&Question { asked, sent }| {
+            let is_answer = sent < answered && answer.as_ref().is_some_and(|it| it.settles(asked));
+            if is_answer {
+                let peer = far.ip();
+                tell(Heard::RoundTrip(RoundTrip {
+                    peer,
+                    sent,
+                    answered,
+                    is_probe: false,
+                }));
+            }
+            !is_answer && answered - sent < PATIENCE
+        });
     }
 
     /// Before this time, it need not be shown any packet. An answer that it misses so is replaced by

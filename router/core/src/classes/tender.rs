@@ -1,324 +1,219 @@
-//! Makes the plans for one port's classes, and tends each queue of theirs that is in use.
+//! Makes the plans for one worker's part of a port's classes, stocks its pool of leaves, and tends each
+//! that is in use.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::autorate::{Reason, Steering};
-use crate::controller::{Controller, Update};
-use crate::egress::Sample;
-use crate::egress::classes::plan::{HOSTS, Parts, Plan};
-use crate::egress::classes::{Counts, LeafSample, Mail, leaf};
-use crate::matching::{Class, End};
-use crate::settings::{PortSettings, SettingsError};
-use crate::units::{Nanos, Rate};
+use super::change::Change;
+use super::tended::Tended;
+use crate::controller::Controller;
+use crate::egress::classes::layout::{Layout, Shard};
+use crate::egress::classes::leaf::Leaf;
+use crate::egress::classes::plan::{Parts, Plan};
+use crate::egress::classes::{Counts, LeafSample, Mail, SLICE};
+use crate::matching::Class;
+use crate::settings::SettingsError;
 
 /// So many classes have as many flow queues as a port. The others, and single addresses, have fewer.
 const MOST_OF_FULL_SIZE: usize = 16;
 /// The most of those that can be in use at once.
-const MOST_SMALL: usize = 4096;
-/// The share of its time for which a queue must be in use to show the rate that it gets.
-const BUSY: f64 = 0.5;
+const MOST_SMALL: usize = 1 << 17;
+/// The workers of a port have at least so many to spare between them, or an eighth of those in use.
+const SPARE: usize = 1024;
+const SPARE_DIVISOR: usize = 8;
 
-struct Tended {
-    settings: Arc<PortSettings>,
-    controller: Controller,
-    /// At the last reading, and at the adapter's last step.
-    counted: Counts,
-    stepped: Sample,
-}
-
-/// The control thread's half of one port's classes.
-#[derive(Default)]
-pub struct Tender {
-    classes: Vec<Class>,
-    /// Those of a plan that is in the mail.
-    coming: Option<Vec<Class>>,
-    tended: HashMap<u32, Tended>,
-    /// How many leaves the port has: of full size, and small.
+/// The control thread's half of one worker's classes on one port.
+pub struct Tender<F> {
+    layout: Option<Arc<Layout>>,
+    /// By leaf.
+    tended: Vec<Tended>,
+    /// How many leaves there are: of full size, and small.
     leaves: [usize; 2],
-    entropy: u64,
+    /// The most small ones that the plan has a use for, and the least to have to spare.
+    most: usize,
+    reserve: usize,
+    mail: Box<Mail<F>>,
 }
 
-/// Each class's floor, once those under one cap have been shrunk in proportion to fit it. `port` is
-/// the cap over all.
-pub fn shrunk_floors(classes: &[Class], port: Option<Rate>) -> Vec<Option<Rate>> {
-    // What each asks for, with all below it. The last is the port's.
-    let (mut below, root) = (vec![0.0; classes.len() + 1], classes.len());
-    let parent = |class: &Class| class.parent.map_or(root, |it| it as usize);
-    let bits = |rate: Option<Rate>, otherwise| rate.map_or(otherwise, |it| it.0 as f64);
-    let mut asked = vec![0.0; root];
-    for (place, class) in classes.iter().enumerate().rev() {
-        asked[place] = bits(class.floor, 0.0)
-            .max(below[place])
-            .min(bits(class.rate, f64::INFINITY));
-        below[parent(class)] += asked[place];
-    }
-    // The share that each node's children get of what they ask for.
-    let mut shares = vec![1.0; root + 1];
-    shares[root] = (bits(port, f64::INFINITY) / below[root]).min(1.0);
-    let shrunk = |(place, class): (usize, &Class)| {
-        let granted = asked[place] * shares[parent(class)];
-        shares[place] = (granted / below[place]).min(1.0);
-        class
-            .floor
-            .map(|floor| Rate((floor.0 as f64).min(granted).round().max(1.0) as u64))
-    };
-    classes.iter().enumerate().map(shrunk).collect()
-}
+/// Is told what one of these classes has done since the last time, and its backlog.
+pub trait Counter: FnMut(&[Class], u32, Counts, u32) {}
+impl<T: FnMut(&[Class], u32, Counts, u32)> Counter for T {}
 
-/// A class's queue follows the rate that it gets, as an automatic port follows its line.
-fn steerable(settings: &PortSettings) -> PortSettings {
-    PortSettings {
-        follows_line: true,
-        ..settings.clone()
-    }
-}
+/// Has the worker's [`Egress::exchange`](crate::egress::Egress::exchange) take the mail, and gives it back.
+pub trait Post<F, E>: FnMut(Box<Mail<F>>) -> Result<Box<Mail<F>>, E> {}
+impl<F, E, T: FnMut(Box<Mail<F>>) -> Result<Box<Mail<F>>, E>> Post<F, E> for T {}
 
-/// A port's update, as one for a leaf of this rate.
-fn for_a_leaf(update: Box<Update>, controller: &Controller) -> leaf::Settings {
-    let Update {
-        classify,
-        discipline,
-        mut queue,
-        ..
-    } = *update;
-    queue.fit_turns(controller.resolved().peak_rate.unwrap_or_default());
-    leaf::Settings {
-        classify,
-        discipline,
-        queue,
-    }
-}
-
-impl Tender {
-    /// `entropy` is as for a [`Controller`].
-    pub fn new(entropy: u64) -> Self {
+impl<F> Default for Tender<F> {
+    fn default() -> Self {
         Self {
-            entropy,
-            ..Self::default()
+            layout: None,
+            tended: Vec::new(),
+            leaves: [0; 2],
+            most: 0,
+            reserve: 0,
+            mail: Box::default(),
         }
     }
+}
 
-    /// Those in force.
-    pub fn classes(&self) -> &[Class] {
-        &self.classes
+impl<F> Tender<F> {
+    /// The one in force.
+    pub fn layout(&self) -> Option<&Arc<Layout>> {
+        self.layout.as_ref()
     }
 
-    fn controller(
-        &self,
-        settings: &PortSettings,
-    ) -> Result<(Controller, leaf::Settings), SettingsError> {
-        let (controller, update) = Controller::new(&steerable(settings), self.entropy)?;
-        if update.classify.estimates {
-            let accepted = "aqm.flows and aqm.rtt too, which a class does not estimate";
-            return Err(SettingsError::new(
-                "aqm.kind",
-                controller.state().kind,
-                accepted,
-            ));
-        }
-        let settings = for_a_leaf(update, &controller);
-        Ok((controller, settings))
+    /// How many leaves have an owner.
+    pub fn in_use(&self) -> usize {
+        self.leaves.iter().sum::<usize>() - self.mail.spare
     }
 
-    /// Refuses the settings of a class's queue that [`Tender::plan`] would refuse.
-    pub fn check(settings: &PortSettings) -> Result<(), SettingsError> {
-        Self::default().controller(settings).map(drop)
-    }
-
-    /// Puts a change to these classes in the mail. The first is the default class, which must have a
-    /// queue. With none, the port goes back to its own queue.
-    pub fn plan<F>(
+    /// Has the worker of this `number` make a change.
+    pub fn change<E: From<SettingsError>>(
         &mut self,
-        classes: Vec<Class>,
-        mail: &mut Mail<F>,
-    ) -> Result<(), SettingsError> {
-        let Some(default) = classes.first().and_then(|it| it.queue.as_deref()) else {
-            (mail.plan, self.coming, self.leaves) = (Some(None), Some(Vec::new()), [0; 2]);
-            return Ok(());
-        };
-        let (mut templates, mut known) = (Vec::new(), HashMap::new());
-        let (mut queues, mut lines) = (Vec::new(), Vec::new());
-        for (class, place) in classes.iter().zip(0..) {
-            if let Some(settings) = class
-                .queue
-                .as_ref()
-                .filter(|it| !known.contains_key(&Arc::as_ptr(it)))
-            {
-                known.insert(Arc::as_ptr(settings), templates.len() as u32);
-                templates.push(self.controller(settings)?.1);
-            }
-            queues.push(class.queue.as_ref().map(|it| known[&Arc::as_ptr(it)]));
-            if let Some(settings) = &class.line {
-                let entropy = self.entropy.wrapping_add(u64::from(place) << 32);
-                lines.push((place, Controller::new(settings, entropy)?.1.line));
-            }
+        (change, number): (&Change, u32),
+        mut post: impl Post<F, E>,
+        mut count: impl Counter,
+    ) -> Result<(), E> {
+        let all = self.leaves.iter().sum();
+        self.mail.plan = Some(match &change.layout {
+            Some(layout) => Some(self.plan(layout, change, number)?),
+            None => None,
+        });
+        self.exchange(all, &mut post, &mut count)?;
+        if change.layout.is_none() {
+            *self = Self::default();
         }
-        let unshaped = PortSettings {
-            mtu: default.mtu,
-            ..PortSettings::default()
-        };
-        let (controller, update) = Controller::new(&unshaped, self.entropy)?;
-
-        let with_queue = queues.iter().flatten().count();
-        let of_hosts = classes.iter().filter(|it| it.host_rate.is_some()).count() * HOSTS as usize;
-        let full = with_queue.min(MOST_OF_FULL_SIZE);
-        let wanted = [full, (with_queue - full + of_hosts).min(MOST_SMALL)];
-        let added = [0, 1].map(|size| wanted[size].saturating_sub(self.leaves[size]));
-        let places: HashMap<(&str, End), u32> = classes
-            .iter()
-            .map(|it| (&*it.name, it.end))
-            .zip(0..)
-            .collect();
-        let sorted_by = |it: &Class| {
-            (
-                it.name.clone(),
-                it.end,
-                it.prefixes.clone(),
-                it.services.clone(),
-                it.mark,
-                it.queue.is_some(),
-                it.host_rate.is_some(),
-            )
-        };
-        mail.plan = Some(Some(Plan::new(Parts {
-            classes: &classes,
-            floors: shrunk_floors(&classes, None),
-            queues,
-            templates,
-            blank: for_a_leaf(update, &controller),
-            lines,
-            successors: self
-                .classes
-                .iter()
-                .map(|it| places.get(&(&*it.name, it.end)).copied())
-                .collect(),
-            sorts_alike: self
-                .classes
-                .iter()
-                .map(sorted_by)
-                .eq(classes.iter().map(sorted_by)),
-            inherited: self.leaves.iter().sum(),
-            added,
-            seed: self.entropy,
-        })));
-        self.leaves = [0, 1].map(|size| self.leaves[size] + added[size]);
-        self.coming = Some(classes);
+        self.layout.clone_from(&change.layout);
+        self.mail.plan = None;
+        self.mail.samples.shrink_to(SLICE);
+        self.mail.retired.shrink_to(SLICE);
         Ok(())
     }
 
-    /// Reads mail that has come back, and makes it ready to go again. `count` is told what each class
-    /// has done since the last time, and its backlog.
-    pub fn read<F>(
+    fn plan(
         &mut self,
-        mail: &mut Mail<F>,
-        mut count: impl FnMut(&[Class], u32, Counts, u32),
-    ) {
-        if !std::mem::take(&mut mail.is_answered) {
-            return;
+        layout: &Arc<Layout>,
+        change: &Change,
+        number: u32,
+    ) -> Result<Box<Plan<F>>, SettingsError> {
+        let shard = Shard {
+            number,
+            of: change.workers,
+        };
+        let (mut queues, mut large) = (0, 0);
+        for (class, _, count) in layout.queues_on(shard) {
+            queues += count as usize;
+            large += usize::from(!class.is_subscriber());
         }
-        mail.tunings.clear();
-        let mut earlier = std::mem::take(&mut self.tended);
-        for LeafSample {
-            leaf,
-            class,
-            sample,
-            waited,
-        } in mail.samples.drain(..)
-        {
-            let Some(settings) = &self.classes[class as usize].queue else {
-                continue;
-            };
-            let known = earlier
-                .remove(&leaf)
-                .filter(|it| it.stepped.started == sample.started);
-            let Some(mut tended) = known.or_else(|| self.adopt(settings, &sample)) else {
-                continue;
-            };
-            let total = Counts {
-                sent_packets: sample.sent_packets,
-                sent_bytes: sample.sent_bytes,
-                waited,
-                drops: sample.total_drops(),
-                marks: sample.marks,
-            };
-            let gained = total.since(std::mem::replace(&mut tended.counted, total));
-            count(&self.classes, class, gained, sample.backlog_packets);
-            if let Some(update) = tended.step(settings, &sample) {
-                mail.tunings
-                    .push((leaf, sample.started, for_a_leaf(update, &tended.controller)));
+        let large = large.min(MOST_OF_FULL_SIZE);
+        self.most = (queues - large).min(MOST_SMALL);
+        self.reserve = SPARE / change.workers as usize;
+        self.add(layout, true, large.saturating_sub(self.leaves[0]));
+        self.stock(layout);
+        let mut lines = Vec::new();
+        for (class, place) in layout.classes.iter().zip(0..) {
+            if let Some(settings) = &class.line {
+                let entropy = layout.entropy.wrapping_add(u64::from(place) << 32);
+                lines.push((place, Controller::new(settings, entropy)?.1.line));
             }
-            self.tended.insert(leaf, tended);
+        }
+        let [full, small] = self.leaves;
+        Ok(Plan::new(Parts {
+            layout: Arc::clone(layout),
+            succession: Arc::clone(&change.succession),
+            shard,
+            shared: &change.shared,
+            port: change.port.clone(),
+            lines,
+            leaves: [full + small, full + small.max(self.most)],
+        }))
+    }
+
+    fn add(&mut self, layout: &Layout, is_full: bool, count: usize) {
+        let made = std::iter::repeat_with(|| Box::new(Leaf::new(is_full, &layout.blank)));
+        self.mail.leaves.extend(made.take(count));
+        self.leaves[usize::from(!is_full)] += count;
+        (self.tended).resize_with(self.leaves.iter().sum(), Tended::default);
+    }
+
+    /// Says whether the pool had run low, so that it should be looked at again soon.
+    fn stock(&mut self, layout: &Layout) -> bool {
+        let (small, spare) = (self.leaves[1], self.mail.spare);
+        let wanted = self.reserve.max((small - spare) / SPARE_DIVISOR);
+        let more = (wanted.saturating_sub(spare)).min(self.most.saturating_sub(small));
+        self.add(layout, false, more);
+        more > wanted / 2
+    }
+
+    /// Adds to the pool of leaves what it lacks. Says whether it should be called again soon.
+    pub fn restock<E>(
+        &mut self,
+        mut post: impl Post<F, E>,
+        mut count: impl Counter,
+    ) -> Result<bool, E> {
+        let Some(layout) = self.layout.clone() else {
+            return Ok(false);
+        };
+        self.exchange(0, &mut post, &mut count)?;
+        let was_low = self.stock(&layout);
+        if !self.mail.leaves.is_empty() {
+            self.exchange(0, &mut post, &mut count)?;
+        }
+        Ok(was_low)
+    }
+
+    /// Hears of every leaf that is in use, a slice at a time, and steps their adapters.
+    pub fn visit<E>(
+        &mut self,
+        mut post: impl Post<F, E>,
+        mut count: impl Counter,
+    ) -> Result<(), E> {
+        self.mail.visits = self.layout.is_some();
+        while self.mail.visits || !self.mail.tunings.is_empty() {
+            self.exchange(SLICE, &mut post, &mut count)?;
+        }
+        Ok(())
+    }
+
+    /// The answer may tell of so many `leaves`.
+    fn exchange<E>(
+        &mut self,
+        leaves: usize,
+        post: &mut impl Post<F, E>,
+        count: &mut impl Counter,
+    ) -> Result<(), E> {
+        self.mail.samples.reserve(leaves);
+        self.mail.retired.reserve(leaves);
+        (self.mail.lines).reserve(self.layout.as_ref().map_or(0, |it| it.lines));
+        self.mail = post(std::mem::take(&mut self.mail))?;
+        let mail = &mut *self.mail;
+        mail.tunings.clear();
+        mail.retired.clear();
+        let Some(layout) = &self.layout else {
+            return Ok(());
+        };
+        let classes = &layout.classes[..];
+        for told in mail.samples.drain(..) {
+            let LeafSample { leaf, class, .. } = told;
+            let (tended, sample) = (&mut self.tended[leaf as usize], &told.sample);
+            let gained = tended.count(sample, told.waited);
+            count(classes, class, gained, sample.backlog_packets);
+            match &classes[class as usize].queue {
+                Some(settings) if !told.is_last => {
+                    let tuning = tended.step((settings, layout.entropy), sample);
+                    (mail.tunings).extend(tuning.map(|it| (leaf, sample.started, it)));
+                }
+                _ => *tended = Tended::default(),
+            }
         }
         for (class, counts) in mail.lines.drain(..) {
-            // Its queue has counted what it sent.
-            let has_queue = self.classes[class as usize].queue.is_some();
             let lost = Counts {
                 drops: counts.drops,
                 ..Counts::default()
             };
-            count(
-                &self.classes,
-                class,
-                if has_queue { lost } else { counts },
-                0,
-            );
+            // Its queue has counted what it sent.
+            let has_queue = classes[class as usize].queue.is_some();
+            count(classes, class, if has_queue { lost } else { counts }, 0);
         }
-        if let Some(classes) = self.coming.take() {
-            (self.classes, mail.plan) = (classes, None);
-            mail.tunings.retain(|_| self.leaves != [0; 2]);
-        }
-        mail.retired.clear();
-        let leaves = self.leaves.iter().sum();
-        mail.samples.reserve(leaves);
-        mail.retired.reserve(leaves);
-        mail.lines.reserve(self.classes.len());
-    }
-
-    fn adopt(&self, settings: &Arc<PortSettings>, sample: &Sample) -> Option<Tended> {
-        Some(Tended {
-            settings: Arc::clone(settings),
-            controller: self.controller(settings).ok()?.0,
-            counted: Counts::default(),
-            stepped: Sample::at_start(sample.started),
-        })
-    }
-}
-
-impl Tended {
-    /// Follows a change of the class's `settings`, the rate that the queue gets, and its adapter.
-    fn step(&mut self, settings: &Arc<PortSettings>, sample: &Sample) -> Option<Box<Update>> {
-        if self.settings != *settings {
-            self.settings = Arc::clone(settings);
-            return self.controller.reconfigure(&steerable(settings)).ok();
-        }
-        let elapsed = sample.time - self.stepped.time;
-        // The caller keeps about that beat.
-        if elapsed + elapsed < self.controller.interval()
-            || sample.arrivals == self.stepped.arrivals
-        {
-            return None;
-        }
-        let before = std::mem::replace(&mut self.stepped, *sample);
-        let busy = elapsed - (sample.idle - before.idle);
-        let bits = 8.0 * (sample.sent_bytes - before.sent_bytes) as f64;
-        let is_telling = busy > Nanos::from_secs_f64(BUSY * elapsed.as_secs_f64());
-        let designed = self.controller.resolved().peak_rate?;
-        // Halfway there, since a queue that shares the link is served unevenly.
-        let rate = Rate(
-            (bits / busy.as_secs_f64() * designed.0 as f64)
-                .sqrt()
-                .max(1000.0) as u64,
-        );
-        let steering = Steering {
-            rate: designed,
-            usual: Some(rate),
-            capacity: None,
-            reason: Reason::Delivered,
-        };
-        let redesigned = is_telling
-            .then(|| self.controller.steer(steering))
-            .flatten();
-        self.controller.step(sample).or(redesigned)
+        Ok(())
     }
 }

@@ -10,12 +10,12 @@ impl<F> Egress<F> {
     /// Call [`Egress::advance`] afterwards.
     #[doc(hidden)]
     pub fn exchange(&mut self, mail: &mut Mail<F>, now: Nanos, sink: &mut impl Sink<F>) {
-        mail.is_answered = true;
         if !self.blocked {
             self.serve_classes(now, Nanos::ZERO, usize::MAX, sink);
         }
-        if let Some(classes) = &mut self.classes {
-            classes.answer(mail, &mut self.queue, now);
+        match &mut self.classes {
+            Some(classes) => classes.answer(mail, &mut self.queue, now),
+            None => mail.visits = false,
         }
         if let Some(mut new) = mail.plan.take() {
             let port = Port {
@@ -44,10 +44,11 @@ impl<F> Egress<F> {
         sink: &mut impl Sink<F>,
     ) {
         // The frame must meet the queues as they should be by now, though the caller is late.
-        if self.queue.backlog.packets > 0 && self.shaper.free_at() <= now && !self.blocked {
+        let ready = self.classes.as_ref().and_then(|it| it.ready_at());
+        if ready.is_some_and(|it| it.max(self.shaper.free_at()) <= now) && !self.blocked {
             self.serve_classes(now, Nanos::ZERO, usize::MAX, sink);
         }
-        let is_open = self.queue.backlog.packets == 0 && self.shaper.is_open(now) && !self.blocked;
+        let is_open = self.shaper.is_open(now) && !self.blocked;
         let open = is_open.then(|| self.shaper.free_at().max(now));
         if let Some(classes) = &mut self.classes
             && let Some(frame) = classes.enqueue((frame, size), &mut self.queue, (now, open), sink)

@@ -2,21 +2,24 @@
 //!
 //! The `reader` and the matcher give each frame a `leaf`, which is a queue like a port's. The `tree`
 //! says which leaf sends next, or that none may before some time. A class that impairs its packets
-//! has one of the `lines`.
+//! has one of the `lines`. With several workers, the `dealer` finds a frame's, and each holds a `lease` of the caps that they share.
 
 mod change;
 mod counts;
+pub(crate) mod dealer;
 mod heaps;
+pub(crate) mod layout;
 pub(crate) mod leaf;
+pub(crate) mod lease;
 mod lines;
 mod mail;
 pub(crate) mod plan;
 mod reader;
 mod serving;
-mod tree;
+pub(crate) mod tree;
 
 pub(super) use change::Port;
 pub use counts::Counts;
-pub(crate) use mail::LeafSample;
 pub use mail::Mail;
+pub(crate) use mail::{LeafSample, SLICE};
 pub(super) use plan::Plan;

@@ -74,6 +74,8 @@ pub(super) struct Queue<F> {
     pub unsteered: Unsteered,
     /// Whether an L4S packet has been judged by its wait. The reader resets it.
     pub has_seen_l4s: bool,
+    /// Whether it has dropped or marked. The reader resets it.
+    pub has_signalled: bool,
     /// What the shaper has yet to be charged for drops.
     pub debt: Debt,
 }
@@ -115,6 +117,7 @@ impl<F> Queue<F> {
             bulk: Waits::default(),
             unsteered: Unsteered::default(),
             has_seen_l4s: false,
+            has_signalled: false,
             debt: Debt::default(),
             settings,
         }
@@ -131,12 +134,9 @@ impl<F> Queue<F> {
         }
     }
 
-    /// Starts an empty queue afresh, and adds its drops and marks to the `port`'s.
-    pub fn hand_counts_to(&mut self, port: &mut Self) {
-        port.marks += std::mem::take(&mut self.marks);
-        for (total, own) in port.dropped.iter_mut().zip(&mut self.dropped) {
-            *total += std::mem::take(own);
-        }
+    /// Starts an empty queue afresh.
+    pub fn forget(&mut self) {
+        (self.marks, self.dropped) = Default::default();
         self.backlog = Backlog::empty(self.backlog.until);
         (self.memory, self.bulk, self.unsteered) = Default::default();
     }
@@ -225,7 +225,7 @@ impl<F> Queue<F> {
         std::hint::cold_path();
         let marked =
             self.may_mark(action, arrival.record) && set_ce(sink.headers(&mut arrival.frame));
-        self.marks += u64::from(marked);
+        self.count_marks(marked.into());
         marked
     }
 
@@ -244,7 +244,7 @@ impl<F> Queue<F> {
         let frame = slot.frame.as_mut().filter(|_| may_mark);
         let marked = frame.is_some_and(|frame| set_ce(sink.headers(frame)));
         slot.marked = marked;
-        self.marks += u64::from(marked);
+        self.count_marks(marked.into());
         if !marked {
             self.evict(index, now, DropReason::Aqm, sink);
         }
@@ -257,7 +257,7 @@ impl<F> Queue<F> {
         let slot = self.slab.slot(index);
         if !slot.marked && (slot.frame.as_mut()).is_some_and(|frame| set_ce(sink.headers(frame))) {
             slot.marked = true;
-            self.marks += 1;
+            self.count_marks(1);
             self.unsteered.marks += 1;
         }
     }
@@ -294,6 +294,11 @@ impl<F> Queue<F> {
     #[inline(always)]
     fn l4s_for(&self, record: Record) -> Option<Threshold> {
         (self.settings.l4s).filter(|_| record.ecn == Some(Codepoint::Ect1))
+    }
+
+    fn count_marks(&mut self, marks: u64) {
+        self.marks += marks;
+        self.has_signalled = true;
     }
 
     fn may_mark(&self, action: Action, record: Record) -> bool {
@@ -344,6 +349,7 @@ impl<F> Queue<F> {
         self.classifier.note_outcome(&mut frame, event, sink);
         sink.observe(&frame, event);
         self.dropped[reason as usize] += 1;
+        self.has_signalled = true;
         if self.settings.downstream {
             let charge = self.settings.framing.charge(bytes);
             self.debt.add(charge, self.settings.full_size);

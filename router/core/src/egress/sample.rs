@@ -61,6 +61,27 @@ impl Sample {
         }
     }
 
+    /// Adds the counts of another worker's part of the same port. The AQM's state stays this one's.
+    #[doc(hidden)]
+    pub fn add(&mut self, other: &Self) {
+        macro_rules! add {
+            ($($($field:ident).+),*) => { $(self.$($field).+ += other.$($field).+;)* };
+        }
+        add!(
+            arrivals,
+            sent_packets,
+            sent_bytes,
+            marks,
+            backlog_packets,
+            backlog_bytes
+        );
+        add!(in_delay_line, backlog_integral, backlog_squared_integral);
+        add!(impaired.reordered, impaired.duplicated, impaired.corrupted);
+        for (total, more) in self.dropped.iter_mut().zip(other.dropped) {
+            *total += more;
+        }
+    }
+
     /// Frames dropped for one reason.
     pub fn drops(&self, reason: DropReason) -> u64 {
         self.dropped[reason as usize]

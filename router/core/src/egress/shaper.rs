@@ -70,6 +70,14 @@ impl Clock {
         }
     }
 
+    /// One on which so many bytes take just this time.
+    pub fn spreading(bytes: u32, time: std::ops::Range<Nanos>) -> Self {
+        Self {
+            free_at: fixed(time.start),
+            per_byte: fixed(time.end - time.start) / u128::from(bytes),
+        }
+    }
+
     #[inline]
     pub fn time_of(&self, bytes: u32) -> Nanos {
         Nanos(((u128::from(bytes) * self.per_byte) >> 64) as u64)

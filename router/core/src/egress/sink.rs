@@ -44,6 +44,13 @@ pub trait Sink<F> {
         0
     }
 
+    /// Whether [`Sink::identify`] ever corrects anything.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn identifies(&self) -> bool {
+        false
+    }
+
     /// Corrects what a frame is matched to a class by, where the owner knows more than its headers
     /// say. Returns whether a later frame of the same flow may be corrected otherwise.
     #[doc(hidden)]

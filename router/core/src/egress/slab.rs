@@ -188,6 +188,11 @@ impl<F> Slab<F> {
         most - left
     }
 
+    /// Every frame that it holds, in no order.
+    pub fn frames(&mut self) -> impl Iterator<Item = &mut F> {
+        self.slots.iter_mut().filter_map(|slot| slot.frame.as_mut())
+    }
+
     /// Visits every slot of `list`.
     pub fn for_each(&mut self, list: List, mut visit: impl FnMut(&mut Slot<F>)) {
         let mut index = list.head;

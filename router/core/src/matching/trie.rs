@@ -45,14 +45,18 @@ impl Tries {
 
     /// `key` starts at the top bit.
     #[inline(always)]
-    pub fn find(&self, mut slot: Slot, key: u128) -> Option<u32> {
-        for mut half in [(key >> 64) as u64, key as u64] {
-            for _ in 0..16 {
-                let Some(node) = slot.node() else {
-                    return slot.0.checked_sub(1);
-                };
-                (slot, half) = (self.0[node][(half >> 60) as usize], half << 4);
-            }
+    pub fn find(&self, mut slot: Slot, mut key: u128) -> Option<u32> {
+        while let Some(node) = slot.node() {
+            (slot, key) = (self.0[node][(key >> 124) as usize], key << 4);
+        }
+        slot.0.checked_sub(1)
+    }
+
+    /// The same for keys of up to 32 bits.
+    #[inline(always)]
+    pub fn find_short(&self, mut slot: Slot, mut key: u32) -> Option<u32> {
+        while let Some(node) = slot.node() {
+            (slot, key) = (self.0[node][(key >> 28) as usize], key << 4);
         }
         slot.0.checked_sub(1)
     }

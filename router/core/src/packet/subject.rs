@@ -66,8 +66,14 @@ impl Flow {
 }
 
 impl Packet {
-    /// A first fragment has its ports here, unlike in its flow.
+    /// `None` for a fragment.
     #[inline(always)]
+    pub(crate) fn whole_subject(self, frame: &[u8]) -> Option<Subject> {
+        (!self.fragment).then(|| self.flow(frame).subject())
+    }
+
+    /// A first fragment has its ports here, unlike in its flow.
+    #[inline]
     pub(crate) fn subject(self, frame: &[u8], seed: u64) -> (Subject, Option<Part>) {
         let whole = self.flow(frame).subject();
         if !self.fragment {

@@ -36,6 +36,18 @@ pub(super) enum Content {
 }
 
 impl Packet {
+    /// As [`Packet::parse`], and also behind a stack of MPLS labels.
+    #[inline]
+    pub(crate) fn behind_labels(frame: &[u8]) -> Option<Self> {
+        Self::parse(frame).or_else(|| {
+            let inside = |payload: Payload| match payload.content(frame)? {
+                Content::Other { inner, .. } => inner,
+                Content::Ip(_) => None,
+            };
+            inside(inside(Payload::FRAME)?)?.packet(frame)
+        })
+    }
+
     /// The same as [`Packet::tunnel_payload`], unless the tunnel numbers its packets. The far end
     /// of that drops any that were overtaken, so it must stay one flow.
     #[inline(always)]

@@ -1,5 +1,6 @@
 //! Classes on a port of 10 Mbit/s. A class numbered n takes the packets to the hosts 10.0.n.0/24.
 
+mod isp;
 mod matching;
 mod sharing;
 
@@ -28,9 +29,9 @@ fn queue(rate: Rate, is_plain: bool) -> PortSettings {
 
 fn class(number: u8, is_plain: bool) -> Class {
     Class {
-        prefixes: Vec::from_iter((number > 0).then_some(([10, 0, number, 0].into(), 24))),
+        prefixes: Arc::from_iter((number > 0).then_some(([10, 0, number, 0].into(), 24))),
         queue: Some(Arc::new(queue(LINK, is_plain))),
-        ..Class::new(&number.to_string(), End::To)
+        ..Class::new(number.to_string(), End::To)
     }
 }
 
@@ -185,7 +186,7 @@ fn a_flood_of_flows_in_one_class_takes_nothing_from_another() {
 #[test]
 fn a_packet_has_one_classs_cap_and_anothers_delay_and_the_rest_are_untouched() {
     let mut database = delayed(2, ms(80), None);
-    database.prefixes = vec![([10, 0, 1, 7].into(), 32)];
+    database.prefixes = Arc::new([([10, 0, 1, 7].into(), 32)]);
     let mut rig = rig_with(
         &PortSettings::default(),
         &[class(0, true), capped(1, 1), database],
@@ -231,7 +232,7 @@ fn no_change_of_classes_loses_reorders_or_miscounts_a_packet() {
         class
     };
     let wide = Class {
-        prefixes: vec![([10, 0, 0, 0].into(), 16)],
+        prefixes: Arc::new([([10, 0, 0, 0].into(), 16)]),
         host_rate: Some(Rate(1_000_000)),
         ..class(9, true)
     };
@@ -277,7 +278,7 @@ fn no_change_of_classes_loses_reorders_or_miscounts_a_packet() {
 fn a_flow_moves_in_order_once_its_mark_is_known() {
     let marked = Class {
         mark: Some(7),
-        prefixes: Vec::new(),
+        prefixes: Arc::default(),
         ..class(2, false)
     };
     let mut rig = rig_with(
@@ -295,7 +296,7 @@ fn a_flow_moves_in_order_once_its_mark_is_known() {
 fn a_queue_that_is_not_in_use_goes_to_another_address() {
     let guests = Class {
         host_rate: Some(Rate(100_000)),
-        prefixes: vec![([10, 0, 0, 0].into(), 16)],
+        prefixes: Arc::new([([10, 0, 0, 0].into(), 16)]),
         ..class(1, true)
     };
     let mut rig = rig_with(&queue(LINK, true), &[class(0, true), guests]);

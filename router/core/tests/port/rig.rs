@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use etherparse::{IpEcn, IpHeaders, IpNumber, Ipv4Header, PacketBuilder, TcpHeader};
 use strum::IntoEnumIterator;
-use weir_core::classes::{Class, Counts, Mail, Subject, Tender};
+use weir_core::classes::{Change, Class, Counter, Counts, Layout, Mail, Post, Subject, Tender};
 use weir_core::controller::Controller;
 use weir_core::egress::{DropReason, Egress, Event, Hosts, Sample, Sink, Verdict};
-use weir_core::settings::{Kind, PortSettings, Scheduler};
+use weir_core::settings::{Kind, PortSettings, Scheduler, SettingsError};
 use weir_core::units::{Nanos, QueueSize, Rate};
 
 /// The ECN field's values.
@@ -138,6 +138,10 @@ impl Sink<Frame> for Wire {
         (self.hosts).map_or(Hosts::AsWritten, |hosts| hosts(frame, self.now))
     }
 
+    fn identifies(&self) -> bool {
+        self.marks.is_some()
+    }
+
     fn identify(&mut self, frame: &mut Frame, subject: &mut Subject) -> bool {
         (self.marks)
             .map(|marks| subject.mark = marks(frame, self.now))
@@ -204,8 +208,7 @@ pub struct Rig {
     pub wire: Wire,
     pub offered: u64,
     next_step: Nanos,
-    tender: Tender,
-    mail: Mail<Frame>,
+    tender: Tender<Frame>,
     /// What each class has done itself, by its name.
     pub counts: HashMap<String, Counts>,
 }
@@ -226,8 +229,7 @@ impl Rig {
                 ..Wire::default()
             },
             offered: 0,
-            tender: Tender::new(0x5eed),
-            mail: Mail::default(),
+            tender: Tender::default(),
             counts: HashMap::new(),
         }
     }
@@ -282,7 +284,7 @@ impl Rig {
                 if let Some(mut update) = self.controller.step(&self.sample()) {
                     self.egress.apply(&mut update, self.now());
                 }
-                if !self.tender.classes().is_empty() {
+                if self.tender.layout().is_some() {
                     self.exchange();
                     continue;
                 }
@@ -309,19 +311,44 @@ impl Rig {
 
     /// Changes to these classes.
     pub fn classify(&mut self, classes: &[Class]) {
-        (self.tender.plan(classes.to_vec(), &mut self.mail)).unwrap();
-        (0..3).for_each(|_| self.exchange());
+        let layout = (!classes.is_empty()).then(|| Layout::new(classes.to_vec(), 0x5eed).unwrap());
+        let change = Change::new(self.tender.layout().map(|it| &**it), layout);
+        self.take_part(&change, 0);
+    }
+
+    /// Makes a change as the worker of this number.
+    pub fn take_part(&mut self, change: &Change, number: u32) {
+        let (tender, post, count) = self.office();
+        tender.change((change, number), post, count).unwrap();
     }
 
     pub fn exchange(&mut self) {
-        (self.egress).exchange(&mut self.mail, self.wire.now, &mut self.wire);
-        self.tender
-            .read(&mut self.mail, |classes, place, gained, _| {
-                *self
-                    .counts
-                    .entry(classes[place as usize].name.to_string())
-                    .or_default() += gained;
-            });
+        let (tender, post, count) = self.office();
+        tender.visit(post, count).unwrap();
+        self.restock();
+    }
+
+    pub fn restock(&mut self) {
+        let (tender, post, count) = self.office();
+        tender.restock(post, count).unwrap();
+    }
+
+    fn office(
+        &mut self,
+    ) -> (
+        &mut Tender<Frame>,
+        impl Post<Frame, SettingsError>,
+        impl Counter,
+    ) {
+        let post = |mut mail: Box<Mail<Frame>>| {
+            (self.egress).exchange(&mut mail, self.wire.now, &mut self.wire);
+            Ok(mail)
+        };
+        let count = |classes: &[Class], place: u32, gained, _| {
+            let name = classes[place as usize].name.to_string();
+            *self.counts.entry(name).or_default() += gained;
+        };
+        (&mut self.tender, post, count)
     }
 
     pub fn sample(&self) -> Sample {

@@ -16,7 +16,7 @@ use super::value::{self, Value};
 
 /// The class that takes what matches nothing.
 pub const DEFAULT: &str = "default";
-const LONGEST_NAME: usize = 200;
+pub const LONGEST_NAME: usize = 200;
 const WEIGHTS: std::ops::RangeInclusive<u32> = 1..=1000;
 const SLOWEST: Rate = Rate(1000);
 /// A port's keys that a class takes too, besides the impairments and those of `aqm`.

@@ -126,11 +126,11 @@ impl Config {
             let reason = "each port has one queue in this mode; expected the default class's keys under `to`";
             return Err(Refusal::new("from", "", reason));
         }
-        match class
-            .port
-            .as_deref()
-            .filter(|name| !self.lanes().any(|lane| lane.is_called(name)))
-        {
+        self.check_port_name(class.port.as_deref())
+    }
+
+    pub(super) fn check_port_name(&self, name: Option<&str>) -> Result<(), Refusal> {
+        match name.filter(|name| !self.lanes().any(|lane| lane.is_called(name))) {
             Some(name) => {
                 let expected =
                     text::expected_one_of(name, self.ports.iter().map(|it| &it.interface));
@@ -151,6 +151,16 @@ impl Config {
         name: &str,
         changes: Option<&[(String, String)]>,
     ) -> Result<Self> {
+        let mut read = self.subscribers().into_iter().flat_map(|it| &it.entries);
+        let new_name = changes
+            .into_iter()
+            .flatten()
+            .find(|it| it.0 == "name")
+            .map(|it| it.1.trim());
+        if let Some(entry) = read.find(|it| *it.name == *name || Some(&*it.name) == new_name) {
+            let name = text::excerpt(&entry.name);
+            bail!("{name} is from the subscribers' files; change it there, and use `weir reload`");
+        }
         let mut classes = self.classes().to_vec();
         let defines =
             |(key, _): &(String, String)| ["name", "addresses", "ports", "mark"].contains(&&**key);

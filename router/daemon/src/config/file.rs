@@ -1,6 +1,7 @@
 //! A config to and from TOML.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use toml::{Table, Value};
@@ -12,6 +13,7 @@ use super::key;
 use super::port::{self, ASSUMED_MTU, Direction, INGRESS, PortConfig};
 use super::refusal::Refusal;
 use super::router::{KEYS, MAX_PORTS};
+use super::subscribers::{self, Subscribers};
 use super::top_level::Config;
 use crate::rights::Rights;
 use crate::text;
@@ -65,6 +67,10 @@ impl Config {
         }
         let mut root = key::to_table(KEYS.iter(), self);
         root.insert("port".into(), ports.into());
+        if let Some(it) = self.subscribers() {
+            let keys = key::to_table(subscribers::KEYS.iter(), &it.keys);
+            root.insert(subscribers::TABLE.into(), keys.into());
+        }
         if !self.classes().is_empty() {
             let classes = self
                 .classes()
@@ -90,6 +96,7 @@ fn read(
     let mut root: Table = document.parse()?;
     let ports = tables("port", &mut root).map_err(|refusal| refuse((None, refusal)))?;
     let classes = tables("class", &mut root).map_err(|refusal| refuse((None, refusal)))?;
+    let subscribers = root.remove(subscribers::TABLE);
 
     let mut config = Config::default();
     for (name, text) in key::changes(&root) {
@@ -115,14 +122,50 @@ fn read(
         let class = ClassConfig::default().changed(&key::changes(table));
         class.map_err(|refusal| refuse((place, refusal)))
     };
-    let classes = classes
-        .iter()
-        .enumerate()
-        .map(read)
-        .collect::<Result<_>>()?;
+    let classes = classes.iter().enumerate().map(read);
+    let classes = classes.collect::<Result<Vec<_>>>()?;
+    if let Some(table) = subscribers {
+        let added = add_subscribers(&mut config, (&table, &classes), (folder, rights), &mtu_of);
+        added.map_err(|refusal| {
+            let key = format!("{}.{}", subscribers::TABLE, refusal.key);
+            let key = key.trim_end_matches('.').to_owned();
+            document.refuse(&key.clone(), Refusal { key, ..refusal })
+        })?;
+    }
     config.set_classes(classes).map_err(refuse)?;
     config.check_classes(mtu_of).map_err(refuse)?;
     Ok(config)
+}
+
+fn add_subscribers(
+    config: &mut Config,
+    (table, classes): (&Value, &[ClassConfig]),
+    place: (&Path, &Rights),
+    mtu_of: impl Fn(&str) -> u32,
+) -> Result<(), Refusal> {
+    let shape = "expected one table, headed [subscribers] with single brackets";
+    let table = table
+        .as_table()
+        .ok_or_else(|| Refusal::new("", "", shape))?;
+    let subscribers = Arc::new(Subscribers::read(table, place, classes)?);
+    config.check_port_name(subscribers.keys.port.as_deref())?;
+    for port in &mut config.ports {
+        port.subscribers = Some(Arc::clone(&subscribers));
+    }
+    for lane in config
+        .lanes()
+        .filter(|&it| config.subscribers_on(it).is_some())
+    {
+        let queues = config.queues_for(&subscribers, lane, mtu_of(&lane.config.interface));
+        let unfit = |refusal| {
+            format!(
+                "the circuits cannot have the queue of {}: {refusal}",
+                lane.label()
+            )
+        };
+        queues.map_err(|refusal| Refusal::new("", "", unfit(refusal)))?;
+    }
+    Ok(())
 }
 
 fn tables(name: &str, root: &mut Table) -> Result<Vec<Table>, Refusal> {
@@ -144,6 +187,13 @@ fn outside_port(mut refusal: Refusal) -> Refusal {
         refusal.reason = "this key belongs to a port; expected it under [port.ingress], or for an AQM under [port.ingress.aqm]".into();
     } else if port::KEYS.iter().any(|key| key.name() == refusal.key) {
         refusal.reason = "this key belongs to a port; expected it under [[port]], or for an AQM under [port.aqm]".into();
+    } else if text::closest(
+        refusal.key.split('.').next().unwrap_or_default(),
+        [subscribers::TABLE],
+    )
+    .is_some()
+    {
+        refusal.reason = "unknown key; did you mean `[subscribers]`?".into();
     } else if let Some(table) = text::closest(key::split(&refusal.key).1, ["port", "class"]) {
         refusal.reason = format!("unknown key; did you mean `[[{table}]]`?");
     }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use weir_core::classes::{Class, End, Tender, shrunk_floors};
+use weir_core::classes::{Class, End, Layout, shrunk_floors};
 use weir_core::settings::PortSettings;
 use weir_core::units::Rate;
 
@@ -11,6 +11,7 @@ use super::class::{self, ClassConfig, DEFAULT, Way};
 use super::lane::Lane;
 use super::port::{Direction, PRESUMED_RATE, PortConfig};
 use super::refusal::Refusal;
+use super::subscribers::Subscribers;
 use super::top_level::Config;
 use crate::text;
 
@@ -55,6 +56,39 @@ impl Lane<'_> {
 impl Config {
     pub(crate) fn classes(&self) -> &[ClassConfig] {
         self.ports.first().map_or(&[], |port| port.classes())
+    }
+
+    pub(crate) fn subscribers(&self) -> Option<&Arc<Subscribers>> {
+        self.ports.first()?.subscribers.as_ref()
+    }
+
+    pub(crate) fn subscribers_on(&self, lane: Lane) -> Option<&Arc<Subscribers>> {
+        (self.subscribers()).filter(|it| {
+            it.keys
+                .port
+                .as_ref()
+                .is_none_or(|name| lane.is_called(name))
+        })
+    }
+
+    /// Whether both have the very same classes and subscribers.
+    pub(crate) fn has_classes_of(&self, other: &Self) -> bool {
+        let [own, others] = [self, other].map(|it| it.subscribers().map(Arc::as_ptr));
+        own == others && self.classes() == other.classes()
+    }
+
+    /// A lane's default class, and the settings for each of the subscribers' queues.
+    pub(super) fn queues_for(
+        &self,
+        subscribers: &Subscribers,
+        lane: Lane,
+        mtu: u32,
+    ) -> Result<(Class, Vec<Arc<PortSettings>>), Refusal> {
+        let mut made = Settings::new(lane, mtu);
+        let default = made.default_class(self)?;
+        let queues = subscribers.queues.iter();
+        let queues = queues.map(|&(rate, sqm)| made.for_a_queue(Some(rate), sqm.keys()));
+        Ok((default, queues.collect::<Result<_, _>>()?))
     }
 
     /// Those that match something and act on it, and their parents, which come first. The classes
@@ -105,7 +139,8 @@ impl Config {
     }
 
     pub(super) fn has_classes_on(&self, lane: Lane) -> bool {
-        ENDS.iter().any(|&end| !self.members(lane, end).is_empty())
+        self.subscribers_on(lane).is_some()
+            || ENDS.iter().any(|&end| !self.members(lane, end).is_empty())
     }
 
     /// None, or else the default class and then the others.
@@ -114,16 +149,8 @@ impl Config {
         let Some(first) = members.first() else {
             return Ok(Vec::new());
         };
-        let mut made = Settings {
-            lane,
-            mtu,
-            known: HashMap::new(),
-        };
-        let mut default = Class::new(DEFAULT, lane.own_end(self));
-        default.queue = Some(
-            made.for_a_queue(None, Keys::new())
-                .map_err(|it| (first.place, it))?,
-        );
+        let mut made = Settings::new(lane, mtu);
+        let default = made.default_class(self).map_err(|it| (first.place, it))?;
         let (mut classes, mut places) = (vec![default], HashMap::new());
         for member in &members {
             let in_way = |refusal: Refusal| {
@@ -198,6 +225,12 @@ impl Config {
                 Some(_) => {}
             }
         }
+        if is_host
+            && self.ports.len() > 1
+            && self.subscribers().is_some_and(|it| it.keys.port.is_none())
+        {
+            warnings.push("the subscribers' plans act twice on a packet that crosses two ports; give [subscribers] a `port`".into());
+        }
         warnings
     }
 }
@@ -205,7 +238,12 @@ impl Config {
 impl Member<'_> {
     fn define(&self, made: &mut Settings) -> Result<Class, Refusal> {
         let way = self.class.way(self.end);
-        let mut class = Class::new(&self.class.name, self.end);
+        let mut class = Class::new(&*self.class.name, self.end);
+        class.account = if self.class.is_default() {
+            0
+        } else {
+            1 + self.place as u32
+        };
         class.prefixes = self.class.addresses.0.iter().map(|it| it.parts()).collect();
         class.services = self
             .class
@@ -237,7 +275,19 @@ struct Settings<'a> {
     known: HashMap<Keys, Arc<PortSettings>>,
 }
 
-impl Settings<'_> {
+impl<'a> Settings<'a> {
+    fn new(lane: Lane<'a>, mtu: u32) -> Self {
+        let known = HashMap::new();
+        Self { lane, mtu, known }
+    }
+
+    fn default_class(&mut self, config: &Config) -> Result<Class, Refusal> {
+        Ok(Class {
+            queue: Some(self.for_a_queue(None, Keys::new())?),
+            ..Class::new(DEFAULT, self.lane.own_end(config))
+        })
+    }
+
     /// At first it is designed for the most that it can get.
     fn for_a_queue(
         &mut self,
@@ -251,7 +301,7 @@ impl Settings<'_> {
         keys.push(("rate".into(), rate.to_string()));
         // An unshaped port has no scheduler yet that naming a kind would keep.
         let shaped = self.lane.config.with_changes(&keys[keys.len() - 1..])?;
-        self.make(shaped, keys, |settings| Ok(Tender::check(settings)?))
+        self.make(shaped, keys, |settings| Ok(Layout::check(settings)?))
     }
 
     /// Its delay is added to the port's, and its other keys take the place of the port's.

@@ -14,6 +14,8 @@ use super::class::ClassConfig;
 use super::key::{self, Key, KeyHelp};
 use super::rate_trace::RateTraceFile;
 use super::refusal::Refusal;
+use super::subscribers::Subscribers;
+use super::value::Vlans;
 use crate::rights::Rights;
 
 /// The MTU that stands in where the interface is not asked.
@@ -63,8 +65,10 @@ pub struct PortConfig {
     /// All but the MTU and the rate trace.
     given: PortSettings,
     side: Side,
+    pub(super) vlans: Option<Vlans>,
     /// The whole config's, which has no room for them, and whether any acts on this direction.
     classes: Arc<[ClassConfig]>,
+    pub(super) subscribers: Option<Arc<Subscribers>>,
     has_classes: bool,
 }
 
@@ -99,7 +103,14 @@ pub static KEYS: LazyLock<Vec<Key<PortConfig>>> = LazyLock::new(|| {
             |port| port.towards_mut(Direction::Ingress),
         )
     });
-    let keys = [interface].into_iter().chain(of_a_direction());
+    let vlans = Key::<PortConfig>::of(
+        "vlans",
+        "In bridge mode with this port alone: the two VLANs to join. It cannot change while weir runs.",
+        None,
+        |port| &port.vlans,
+        |port| &mut port.vlans,
+    );
+    let keys = [interface, vlans].into_iter().chain(of_a_direction());
     keys.chain(of_arrivals).collect()
 });
 
@@ -173,6 +184,8 @@ impl PortConfig {
             given: PortSettings::default(),
             side: Side::Ingress,
             classes: Arc::default(),
+            subscribers: None,
+            vlans: None,
             has_classes: false,
         };
         let ingress = Box::new(arrivals.clone());
@@ -451,10 +464,13 @@ impl PortConfig {
     /// Whether there is nothing to do: it is unshaped, has no class, and each key that acts without a rate, such
     /// as `delay`, is at its default.
     pub fn is_idle(&self) -> bool {
+        !self.has_classes && self.has_only_classes()
+    }
+
+    /// The same, but that it may have classes.
+    pub(crate) fn has_only_classes(&self) -> bool {
         let mut keys = PortSettings::keys().iter();
-        !self.is_shaped()
-            && !self.has_classes
-            && !keys.any(|key| key.acts_unshaped && key.is_changed(&self.given))
+        !self.is_shaped() && !keys.any(|key| key.acts_unshaped && key.is_changed(&self.given))
     }
 
     /// Whether any key of this direction is other than in `other`.

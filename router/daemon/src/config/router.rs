@@ -59,6 +59,7 @@ impl Config {
         changed.ports[index] =
             self.ports[index].changed_in(self.mode.forwarding().detours, changes, rights)?;
         (changed.lanes()).try_for_each(|lane| changed.check_automatic(lane))?;
+        self.keep_vlans(&changed)?;
         Ok(changed)
     }
 
@@ -87,6 +88,7 @@ impl Config {
             running == wanted,
             "the ports cannot change to {wanted} while weir runs; restart it, or keep {running}"
         );
+        self.keep_vlans(&new)?;
         Ok(new)
     }
 
@@ -95,6 +97,31 @@ impl Config {
         self.lanes()
             .flat_map(|lane| lane.config.warnings(mtu_of(&lane.config.interface)))
             .chain(self.class_warnings(&mtu_of))
+            .collect()
+    }
+
+    /// What was read of the subscribers' files in a line, and each fault in them.
+    #[doc(hidden)]
+    pub fn subscriber_report(&self) -> Option<(String, &[String])> {
+        (self.subscribers()).map(|it| (it.summary(), &it.faults[..]))
+    }
+
+    /// The same for a log, which gets only the first few faults.
+    pub(crate) fn subscriber_news(&self) -> Vec<String> {
+        const SHOWN: usize = 20;
+        let Some((summary, faults)) = self.subscriber_report().filter(|it| !it.1.is_empty()) else {
+            return Vec::new();
+        };
+        let hint = if faults.len() > SHOWN {
+            "; `weir check` lists them all"
+        } else {
+            ""
+        };
+        faults
+            .iter()
+            .take(SHOWN)
+            .cloned()
+            .chain([summary + hint])
             .collect()
     }
 
@@ -125,12 +152,13 @@ impl Config {
             let checked = resolved.and_then(|_| self.check_automatic(lane));
             checked.map_err(|refusal| (Some(lane.port), refusal))?;
         }
+        self.check_vlans()?;
         (self.check_port_count(self.ports.len())).map_err(|refusal| (None, refusal))
     }
 
     pub(super) fn check_port_count(&self, count: usize) -> Result<(), Refusal> {
         let (counts, rule) = &self.mode.forwarding().ports;
-        if !counts.contains(&count) {
+        if !counts.contains(&count) && self.vlans().is_none() {
             let reason = format!("{rule}, not {count}");
             // Where only one number will do, the mode is the likelier mistake.
             return Err(match counts.start() == counts.end() {

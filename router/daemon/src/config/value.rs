@@ -238,6 +238,33 @@ impl Value for SocketAddr {
     }
 }
 
+/// The two that a bridge on one port joins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vlans(pub [u16; 2]);
+
+impl Value for Vlans {
+    fn values() -> String {
+        "two VLAN ids, such as `[10, 20]`".into()
+    }
+
+    fn read(text: &str) -> Result<Self, String> {
+        let ids = text
+            .trim_matches(['[', ']'])
+            .split(',')
+            .map(|it| it.trim().parse().ok());
+        match Vec::from_iter(ids)[..] {
+            [Some(one @ 1..=4094), Some(other @ 1..=4094)] if one != other => {
+                Ok(Self([one, other]))
+            }
+            _ => Err("expected two different VLAN ids from 1 to 4094, such as [10, 20]".into()),
+        }
+    }
+
+    fn write(&self) -> Option<toml::Value> {
+        Some(self.0.map(i64::from).to_vec().into())
+    }
+}
+
 /// A list of CPUs.
 impl Value for Vec<usize> {
     fn values() -> String {

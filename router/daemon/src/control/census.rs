@@ -167,7 +167,7 @@ impl Census {
             window_s,
             counted,
             ports: ports.filter(|port| !port.flows.is_empty()).collect(),
-            totals: Vec::new(),
+            ..Flows::default()
         }
     }
 }

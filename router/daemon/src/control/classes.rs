@@ -1,138 +1,153 @@
-//! Keeps each lane's classes in step with the config, and adds up what they have done.
+//! Keeps each lane's workers in step with its classes, and hears what those have done.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use weir_core::classes::{Class, Counts, DEFAULT, End, Matcher, Sort, Subject, Tender};
-use weir_core::units::Nanos;
+use weir_core::classes::{Change, Class, DEFAULT, Dealer, Sort, Subject, Tender};
+use weir_core::units::{Nanos, Rate};
 
-use crate::config::{self, Config};
-use crate::dataplane::order::Report;
-use crate::protocol::current::{ClassStats, ClassWayStats, Placing};
+use super::ledger::Ledger;
+use crate::config::{self, Config, Layouts};
+use crate::dataplane::{Dataplane, Held};
+use crate::protocol::current::Placing;
 
-/// What one direction of a class has done, with the classes below it.
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    total: Counts,
-    /// That at the last two heartbeats, the earlier first.
-    earlier: [Counts; 2],
-    backlog: u64,
+/// With more queues in use, they are heard of only at the heartbeat, however often a client asks.
+const FEW: usize = 1024;
+/// How soon a pool of queues that has run low is looked at again.
+const RESTOCK: Nanos = Nanos::from_millis(10);
+
+struct LaneClasses {
+    /// One for each worker that has a part of the lane.
+    tenders: Vec<Tender<Held>>,
+    /// How many of those have classes, and the rate that they then hold together.
+    spread: (u32, Option<Rate>),
 }
 
 pub struct Classes {
-    /// By lane.
-    tenders: Vec<Tender>,
-    /// By name and then by end, so that they outlast any change but the class's removal.
-    tallies: HashMap<Arc<str>, [Tally; 2]>,
-    heartbeats: [Nanos; 2],
+    pub layouts: Layouts,
+    pub ledger: Ledger,
+    lanes: Vec<LaneClasses>,
+    pub next_restock: Nanos,
 }
 
 impl Classes {
-    pub fn new(lanes: usize) -> Self {
+    /// For so many lanes, each with so many parts.
+    pub fn new(lanes: usize, parts: usize) -> Self {
+        let lane = |_| LaneClasses {
+            tenders: (0..parts).map(|_| Tender::default()).collect(),
+            spread: (0, None),
+        };
         Self {
-            tenders: (0..lanes)
-                .map(|it| Tender::new(RandomState::new().hash_one(it)))
-                .collect(),
-            tallies: HashMap::new(),
-            heartbeats: [Nanos::ZERO; 2],
+            layouts: Layouts::default(),
+            ledger: Ledger::default(),
+            lanes: (0..lanes).map(lane).collect(),
+            next_restock: Nanos::MAX,
         }
     }
 
-    /// Puts each lane's classes in the report, if they have changed. `mtu` gives a lane's.
-    pub fn plan(
-        &mut self,
-        config: &Config,
-        mtu: impl Fn(usize) -> u32,
-        report: &mut Report,
-    ) -> Result<()> {
-        for (index, lane) in config.lanes().enumerate() {
-            let classes = config.classes_on(lane, mtu(index));
-            let classes = classes.map_err(|blamed| config::explain(config.classes(), blamed))?;
-            if classes != self.tenders[index].classes() {
-                self.tenders[index].plan(classes, &mut report.ports[index].classes)?;
+    /// Over how many workers a lane is spread.
+    pub fn workers(&self, lane: usize) -> usize {
+        self.lanes[lane].spread.0.max(1) as usize
+    }
+
+    /// Has the workers take up the layouts, which must be those of `config`.
+    pub fn configure(&mut self, config: &Config, dataplane: &Dataplane) -> Result<()> {
+        // Lanes that share their layouts share this too, since it takes a moment.
+        let mut last: Option<(_, Change)> = None;
+        for (index, (lane, given)) in self.lanes.iter_mut().zip(config.lanes()).enumerate() {
+            let (old, new) = (lane.tenders[0].layout().cloned(), self.layouts.of(index));
+            let (workers, obstacle) = match new {
+                Some(_) => spread(config, given, dataplane.reach(index)),
+                None => (1, None),
+            };
+            let rate = given
+                .config
+                .settings(config::ASSUMED_MTU)
+                .rate
+                .filter(|_| workers > 1);
+            let before = std::mem::replace(&mut lane.spread, (workers, rate));
+            if before.0 != workers
+                && config.dataplane.cpus.len() > 1
+                && config.subscribers_on(given).is_some()
+            {
+                let level = obstacle.map_or(log::Level::Info, |_| log::Level::Warn);
+                let cause = obstacle.map_or(String::new(), |it| format!(", since {it}"));
+                let (label, all) = (given.label(), config.dataplane.cpus.len());
+                log::log!(
+                    level,
+                    "{label}: its subscribers are on {workers} of the {all} workers{cause}"
+                );
             }
+            let step = [old.as_ref(), new].map(|it| it.map(Arc::as_ptr));
+            if step[0] != step[1] || (new.is_some() && before != lane.spread) {
+                last.take_if(|it| it.0 != step);
+                let made = || (step, Change::new(old.as_deref(), new.cloned()));
+                let change = last.get_or_insert_with(made).1.spread(workers, rate);
+                let none = Change::new(None, None);
+                for (tender, part) in lane.tenders.iter_mut().zip(0..) {
+                    tender.change(
+                        (if part < workers { &change } else { &none }, part),
+                        |mail| dataplane.post((index, part as usize), mail),
+                        |classes: &[Class], place, gained, _| {
+                            self.ledger.add(classes, place, gained, 0)
+                        },
+                    )?;
+                }
+            }
+            // Only now, so that a flow which changes workers has nothing left in a queue at the old one.
+            let layout = new.filter(|_| workers > 1);
+            dataplane.deal(index, || {
+                layout.map(|it| Dealer::new(Arc::clone(it), workers))
+            })?;
+        }
+        self.ledger.follow(config);
+        self.next_restock = Nanos::ZERO;
+        Ok(())
+    }
+
+    fn tenders(
+        lanes: &mut [LaneClasses],
+    ) -> impl Iterator<Item = ((usize, usize), &mut Tender<Held>)> {
+        lanes.iter_mut().enumerate().flat_map(|(index, lane)| {
+            (lane.tenders.iter_mut().enumerate()).map(move |(part, it)| ((index, part), it))
+        })
+    }
+
+    /// Hears of every queue in use and steps its adapter, if there are few or this `is_heartbeat`.
+    pub fn visit(&mut self, dataplane: &Dataplane, now: Nanos, is_heartbeat: bool) -> Result<()> {
+        let in_use: usize = Self::tenders(&mut self.lanes).map(|it| it.1.in_use()).sum();
+        if in_use > FEW && !is_heartbeat {
+            return Ok(());
+        }
+        self.ledger.begin_round(now);
+        for (part, tender) in Self::tenders(&mut self.lanes) {
+            let count = |classes: &[Class], place, gained, backlog| {
+                self.ledger.add(classes, place, gained, backlog)
+            };
+            tender.visit(|mail| dataplane.post(part, mail), count)?;
+        }
+        if is_heartbeat {
+            self.ledger.beat();
+            self.next_restock = now;
         }
         Ok(())
     }
 
-    /// Takes in a report that has just been made.
-    pub fn read(&mut self, report: &mut Report) {
-        self.tallies
-            .values_mut()
-            .flatten()
-            .for_each(|tally| tally.backlog = 0);
-        for (tender, lane) in self.tenders.iter_mut().zip(&mut report.ports) {
-            tender.read(&mut lane.classes, |classes, place, gained, backlog| {
-                let class = |place: u32| &classes[place as usize];
-                for class in std::iter::successors(Some(class(place)), |it| it.parent.map(class)) {
-                    let tally = &mut self.tallies.entry(Arc::clone(&class.name)).or_default()
-                        [class.end as usize];
-                    tally.total += gained;
-                    tally.backlog += u64::from(backlog);
-                }
-            });
+    /// Gives the workers more queues, if that is due.
+    pub fn restock(&mut self, dataplane: &Dataplane, now: Nanos) -> Result<()> {
+        if now < self.next_restock {
+            return Ok(());
         }
-    }
-
-    /// Forgets the counts of the classes that have been removed.
-    pub fn forget_others(&mut self, config: &Config) {
-        let mut old = std::mem::take(&mut self.tallies);
-        self.tallies = names(config)
-            .filter_map(|(name, _)| old.remove_entry(name))
-            .collect();
-    }
-
-    pub fn beat(&mut self, now: Nanos) {
-        self.heartbeats = [self.heartbeats[1], now];
-        for tally in self.tallies.values_mut().flatten() {
-            tally.earlier = [tally.earlier[1], tally.total];
+        self.next_restock = Nanos::MAX;
+        for (part, tender) in Self::tenders(&mut self.lanes) {
+            let count =
+                |classes: &[Class], place, gained, _| self.ledger.add(classes, place, gained, 0);
+            if tender.restock(|mail| dataplane.post(part, mail), count)? {
+                self.next_restock = now + RESTOCK;
+            }
         }
-    }
-
-    /// The names of each lane's classes, by their places.
-    pub fn names(&self) -> Vec<Vec<Arc<str>>> {
-        let names = |tender: &Tender| {
-            tender
-                .classes()
-                .iter()
-                .map(|it| Arc::clone(&it.name))
-                .collect()
-        };
-        self.tenders.iter().map(names).collect()
-    }
-
-    pub fn stats(&self, config: &Config, now: Nanos) -> Vec<ClassStats> {
-        let seconds = (now - self.heartbeats[0]).max(Nanos(1)).as_secs_f64();
-        let of_way = |Tally {
-                          total,
-                          earlier,
-                          backlog,
-                      }| {
-            let recent = total.since(earlier[0]);
-            ClassWayStats {
-                sent_packets: total.sent_packets,
-                sent_bytes: total.sent_bytes,
-                drops: total.drops,
-                marks: total.marks,
-                delay_sum_ms: total.waited.as_millis_f64(),
-                backlog_packets: backlog,
-                rate_bps: 8.0 * recent.sent_bytes as f64 / seconds,
-                delay_ms: recent.waited.as_millis_f64() / recent.sent_packets.max(1) as f64,
-            }
-        };
-        let of_class = |(name, parent): (&str, Option<&str>)| {
-            let tallies = self.tallies.get(name).copied().unwrap_or_default();
-            ClassStats {
-                name: name.into(),
-                parent: parent.map(Into::into),
-                to: of_way(tallies[End::To as usize]),
-                from: of_way(tallies[End::From as usize]),
-            }
-        };
-        names(config).map(of_class).collect()
+        Ok(())
     }
 
     /// Where each lane that has classes would put a packet, which is spelt as a trace spells a flow.
@@ -142,9 +157,10 @@ impl Classes {
             format!("cannot read the packet `{packet}`; expected one such as \"tcp 10.0.1.2:40000 > 10.0.0.7:5432\" or \"icmp 10.0.1.2 > 10.0.0.7\"")
         })?;
         subject.mark = mark;
-        let placing = |(lane, tender): (config::Lane, &Tender)| {
-            let (classes, matcher) = (tender.classes(), Matcher::new(tender.classes()));
-            let find = |sort| classes.get(matcher.find(sort, &subject).unwrap_or(DEFAULT) as usize);
+        let placing = |(index, lane): (usize, config::Lane)| {
+            let layout = self.layouts.of(index)?;
+            let place = |sort| layout.matcher().find_any(sort, &subject).unwrap_or(DEFAULT);
+            let find = |sort| &layout.classes()[place(sort) as usize];
             let spell = |class: &Class| {
                 (
                     class.name.to_string(),
@@ -153,22 +169,33 @@ impl Classes {
             };
             Some(Placing {
                 port: lane.label(),
-                queued: spell(find(Sort::Queue)?),
-                impaired: find(Sort::Line).filter(|it| it.line.is_some()).map(spell),
+                queued: spell(find(Sort::Queue)),
+                impaired: Some(find(Sort::Line))
+                    .filter(|it| it.line.is_some())
+                    .map(spell),
             })
         };
-        let placings = Vec::from_iter(config.lanes().zip(&self.tenders).filter_map(placing));
+        let placings = Vec::from_iter(config.lanes().enumerate().filter_map(placing));
         ensure!(!placings.is_empty(), "this router has no classes");
         Ok(placings)
     }
 }
 
-/// Each class's name and its parent's. If there are any, the default class is among them.
-fn names(config: &Config) -> impl Iterator<Item = (&str, Option<&str>)> {
-    let classes = config.classes();
-    let lacks_default = !classes.is_empty() && !classes.iter().any(|it| it.is_default());
-    let given = classes.iter().map(|it| (&*it.name, it.parent.as_deref()));
-    given.chain(lacks_default.then_some((config::DEFAULT_CLASS, None)))
+/// Over how many workers to spread a lane that so many can send on, and what keeps it from all.
+fn spread(config: &Config, lane: config::Lane, reach: usize) -> (u32, Option<&'static str>) {
+    let rate_moves = lane.config.follows_line() || lane.config.get("rate_trace").is_some();
+    let (workers, obstacle) = match () {
+        _ if config.mode.forwarding().detours => (1, "host mode has one queue for each direction"),
+        _ if rate_moves => (1, "its rate is not fixed"),
+        _ => (
+            reach,
+            "each needs a transmit queue of its own, and [subscribers] in the config from the start; see `ethtool -L`",
+        ),
+    };
+    (
+        workers as u32,
+        (workers < config.dataplane.cpus.len()).then_some(obstacle),
+    )
 }
 
 fn parse(packet: &str) -> Option<Subject> {

@@ -9,7 +9,7 @@ use std::thread;
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
 
-use crate::config::{self, ASSUMED_MTU, Config, Source};
+use crate::config::{self, ASSUMED_MTU, Config, Layouts, Source};
 use crate::protocol::current::Response;
 use crate::rights::Rights;
 use crate::socket::call::Reply;
@@ -24,38 +24,55 @@ pub enum Edit {
         class: String,
         changes: Option<Vec<(String, String)>>,
     },
-    Reload,
+    /// With `force`, even if most circuits would vanish.
+    Reload { force: bool },
+}
+
+/// A config that is ready to be applied.
+pub struct Draft {
+    pub config: Config,
+    pub layouts: Layouts,
+    /// What its asker is to be told.
+    pub news: Vec<String>,
 }
 
 struct Job {
     edit: Edit,
     rights: Rights,
     running: Config,
+    layouts: Layouts,
     /// By port.
     mtus: Vec<u32>,
 }
 
 impl Job {
-    fn draft(self, source: &Source) -> Result<Config> {
+    fn draft(self, source: &Source) -> Result<Draft> {
         let mtu_of = |name: &str| {
             let port = self.running.port_index(name);
             port.map_or(ASSUMED_MTU, |port| self.mtus[port])
         };
-        let draft = match &self.edit {
+        let config = match &self.edit {
             Edit::Set { port, changes } => self.running.changed_with(&self.rights, port, changes),
             Edit::SetClass { class, changes } => self.running.with_class(class, changes.as_deref()),
-            Edit::Reload => {
-                return self
-                    .running
-                    .reloaded(source.reload_with(&self.rights, mtu_of)?);
-            }
+            Edit::Reload { .. } => self
+                .running
+                .reloaded(source.reload_with(&self.rights, mtu_of)?),
         }?;
-        for lane in draft.lanes() {
+        for lane in config.lanes() {
             lane.config.resolve(mtu_of(&lane.config.interface))?;
         }
-        let checked = draft.check_classes(mtu_of);
-        checked.map_err(|blamed| config::explain(draft.classes(), blamed))?;
-        Ok(draft)
+        let [old, new] = [&self.running, &config].map(|it| it.subscribers().map(|it| &**it));
+        let mut news = Vec::new();
+        if let (Edit::Reload { force }, Some(_)) = (&self.edit, old.or(new)) {
+            news = config.subscriber_news();
+            news.push(config::compare_subscribers(old, new, *force)?);
+        }
+        let layouts = self.layouts.renewed(&config, mtu_of)?;
+        Ok(Draft {
+            config,
+            layouts,
+            news,
+        })
     }
 }
 
@@ -71,7 +88,7 @@ pub struct Editor {
 
 impl Editor {
     /// Also returns where the drafts arrive. Each must be followed by [`Self::conclude`].
-    pub fn start(source: Source) -> Result<(Self, Receiver<Result<Config>>)> {
+    pub fn start(source: Source) -> Result<(Self, Receiver<Result<Draft>>)> {
         let (jobs, inbox) = channel::bounded::<Job>(1);
         let (outbox, drafts) = channel::bounded(1);
         let work = move || {
@@ -97,7 +114,11 @@ impl Editor {
     }
 
     /// Hands the next edit to the thread, if that is free.
-    pub fn advance(&mut self, running: &Config, mtu_of: impl Fn(&str) -> u32) -> Result<()> {
+    pub fn advance(
+        &mut self,
+        (running, layouts): (&Config, &Layouts),
+        mtu_of: impl Fn(&str) -> u32,
+    ) -> Result<()> {
         if self.current.is_none()
             && let Some((edit, rights, asker)) = self.waiting.pop_front()
         {
@@ -106,6 +127,7 @@ impl Editor {
                 edit,
                 rights,
                 running: running.clone(),
+                layouts: layouts.clone(),
                 mtus: mtus.collect(),
             };
             let sent = self.jobs.send(job).ok();

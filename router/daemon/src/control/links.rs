@@ -14,7 +14,7 @@ use crate::dataplane::pool::{self, PoolSize, PortShape};
 use crate::dataplane::sockets::{Devices, PortFault, Sockets};
 use crate::host::{self, Interface, Severity, veth, xdp};
 use crate::sys::abi::{self, Exception, Hook};
-use crate::sys::program::Program;
+use crate::sys::program::{Program, XdpFunction};
 use crate::sys::sabotage::{self, Sabotage};
 use crate::sys::umem::{CopyMode, longest_frame};
 
@@ -28,6 +28,8 @@ pub struct Links {
     pub ports: Vec<PortInterface>,
     pub(crate) program: Program,
     mode: Mode,
+    /// Whether the kernel carries the traffic that weir does not.
+    pub(super) fails_open: bool,
     pub xdp: XdpMode,
     zero_copy: ZeroCopy,
     /// Whether super-packets are carried whole.
@@ -53,8 +55,11 @@ impl Links {
     /// Finds the interfaces and loads the program, which is not attached yet.
     pub fn load(config: &Config) -> Result<Self> {
         let forwarding = config.mode.forwarding();
-        let mut program =
-            Program::load(forwarding.program.into()).context("cannot load the XDP program")?;
+        let function = config
+            .vlans()
+            .map_or(forwarding.program, |_| XdpFunction::Trunk);
+        let mut program = Program::load(function.into()).context("cannot load the XDP program")?;
+        (config.vlans().into_iter()).try_for_each(|ids| program.set_vlans(ids))?;
         let mut _route_changes = None;
         if forwarding.routes {
             let socket = host::route_changes().context("cannot watch the routes")?;
@@ -99,6 +104,7 @@ impl Links {
             whole,
             program,
             mode: config.mode,
+            fails_open: !forwarding.takes_every_frame || host::linux_bridge(&interfaces).is_some(),
             xdp,
             zero_copy,
             bound: CopyMode::Copy,
@@ -300,8 +306,7 @@ impl Links {
     }
 
     fn is_gated(&self, port: &Interface) -> bool {
-        let fails_open = !self.mode.forwarding().takes_every_frame;
-        self.bound == CopyMode::ZeroCopy && (fails_open || xdp::must_not_run_dry(port))
+        self.bound == CopyMode::ZeroCopy && (self.fails_open || xdp::must_not_run_dry(port))
     }
 
     /// Tells the program of the ports. Without `sockets`, it leaves every frame to the kernel.

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use anyhow::Result;
 use sd_notify::NotifyState;
-use weir_core::controller::Controller;
+use weir_core::controller::{Controller, Update};
 use weir_core::egress::{DropReason, Egress};
 use weir_core::units::Nanos;
 
@@ -18,14 +18,11 @@ use super::totals::Totals;
 use super::trace::{self, Tracer};
 use super::warnings::Warnings;
 use super::watch::Watch;
-use crate::config::{ASSUMED_MTU, Config};
+use crate::config::{ASSUMED_MTU, Config, Layouts};
 use crate::dataplane::order::{Admission, Loss, Order, Report};
-use crate::dataplane::pool::{PoolSize, PortShape};
+use crate::dataplane::pool::{self, PoolSize, PortShape};
 use crate::dataplane::sockets::{PortFault, Sockets};
 use crate::dataplane::{Clock, Dataplane, Held};
-use crate::protocol::Flows;
-use crate::socket::feed::Feed;
-use crate::sys::umem::{FRAME_CAPACITY, longest_frame};
 
 /// How often the workers must prove that they are alive, and recent delays age.
 const HEARTBEAT: Nanos = Nanos::from_millis(500);
@@ -60,8 +57,10 @@ pub struct Router {
     pub(super) tracer: Tracer,
     pub(super) rebuilds: u64,
     pub(super) clock: Clock,
-    totals: Totals,
-    dataplane: Dataplane,
+    pub(super) totals: Totals,
+    pub(super) dataplane: Dataplane,
+    /// How many workers have a part of each lane.
+    parts: usize,
     next_heartbeat: Nanos,
 }
 
@@ -70,13 +69,14 @@ impl Router {
     pub fn start(config: Config, mut links: Links, cpus: Vec<usize>) -> Result<Self> {
         let shapes = links.shapes();
         let (pool, sockets) = links.bind(|mode| PoolSize::in_mode(&config, &shapes, mode))?;
-        let clock = Clock::start();
+        let (clock, parts) = (Clock::start(), pool::parts(&config));
         let (mut ports, mut queues) = (Vec::new(), Vec::new());
         for (index, lane) in config.lanes().enumerate() {
             let entropy = RandomState::new().hash_one(index);
-            let (controller, update) =
+            let (controller, _) =
                 Controller::new(&lane.config.settings(links.port(index).mtu), entropy)?;
-            queues.push(Egress::new(pool.most_held(), update, Nanos::ZERO));
+            let part = |_| Egress::new(pool.most_held() / parts, controller.update(), Nanos::ZERO);
+            queues.extend((0..parts).map(part));
             ports.push(PortControl {
                 next_step: controller.interval(),
                 arrivals: 0,
@@ -94,7 +94,8 @@ impl Router {
             report: Report::new(ports.len(), cpus.len()),
             tracer: Tracer::new(links.program.labels.clone()),
             lines: (0..config.ports.len()).map(Line::new).collect(),
-            classes: Classes::new(ports.len()),
+            classes: Classes::new(ports.len(), parts),
+            parts,
             config,
             links,
             ports,
@@ -126,15 +127,18 @@ impl Router {
         }
         self.dataplane = Dataplane::start(&self.config, &self.cpus, sockets, queues, self.clock)?;
         for (port, shape) in self.links.shapes().into_iter().enumerate() {
-            match self.pool.spill(shape) {
-                Ok(spill) => self.dataplane.order(port, Order::Spill { port, spill })?,
-                Err(error) => log::warn!("a port has only its share of the pool: {error}"),
-            }
+            self.dataplane.order_parts(port, || {
+                let warn = |error: &_| log::warn!("a port has only its share of the pool: {error}");
+                let spill = self
+                    .pool
+                    .spill(shape, self.parts)
+                    .inspect_err(warn)
+                    .unwrap_or_default();
+                Order::Spill { port, spill }
+            })?;
         }
         self.configure_lines()?;
         self.configure_classes()?;
-        self.order_trace()?;
-        self.order_admission()?;
         self.links.publish(true)
     }
 
@@ -143,7 +147,8 @@ impl Router {
         self.links.publish(false)?;
         for port in 0..self.ports.len() {
             let terms = Admission::default();
-            self.dataplane.order(port, Order::Terms { port, terms })?;
+            self.dataplane
+                .order_parts(port, || Order::Terms { port, terms })?;
         }
         self.collect()?;
         self.dataplane.stop()
@@ -208,7 +213,7 @@ impl Router {
             }
         };
         for queue in &mut queues {
-            queue.resize(self.pool.most_held());
+            queue.resize(self.pool.most_held() / self.parts);
         }
         self.launch(sockets, queues)
     }
@@ -216,15 +221,16 @@ impl Router {
     /// Does what is due, and says how long it is until something is due again.
     pub fn tick(&mut self) -> Result<Nanos> {
         let now = self.clock.now();
-        if now >= self.next_due() {
-            self.collect()?;
-            self.deliver_to_classes()?;
-        }
         let is_heartbeat = now >= self.next_heartbeat;
+        if now >= self.next_due() {
+            self.collect_at(is_heartbeat)?;
+        }
+        self.classes.restock(&self.dataplane, now)?;
         if is_heartbeat {
             self.next_heartbeat = next_after(self.next_heartbeat, HEARTBEAT, now);
         }
-        for (port, control) in self.ports.iter_mut().enumerate() {
+        for port in 0..self.ports.len() {
+            let control = &mut self.ports[port];
             if now >= control.next_step {
                 let sample = &self.report.ports[port].sample;
                 let update = control.controller.step(sample);
@@ -239,7 +245,7 @@ impl Router {
                 let interval = control.controller.interval();
                 control.next_step = next_after(control.next_step, interval, after);
                 if let Some(update) = update {
-                    self.dataplane.order(port, Order::Update { port, update })?;
+                    self.order_update(port, update)?;
                 }
             }
         }
@@ -255,7 +261,7 @@ impl Router {
                 port.delays.rotate();
                 port.dual_delays.iter_mut().for_each(Delays::rotate);
             }
-            self.classes.beat(now);
+            self.fit_sieves()?;
             // Every worker has just answered.
             systemd::notify(&[NotifyState::Watchdog]);
             self.examine_ports()?;
@@ -273,38 +279,34 @@ impl Router {
         } else {
             HEARTBEAT
         };
-        Ok(longest.min(self.next_due() - self.clock.now()))
+        Ok(longest.min(self.next_due().min(self.classes.next_restock) - self.clock.now()))
     }
 
     fn configure_classes(&mut self) -> Result<()> {
-        let mtu = |lane: usize| self.ports[lane].controller.resolved().settings.mtu;
         // Only an MTU that has changed since the config was checked can make this fail.
-        if let Err(error) = self.classes.plan(&self.config, mtu, &mut self.report) {
-            log::warn!("the classes keep the settings for an old MTU: {error:#}");
+        match (self.classes.layouts).renewed(&self.config, |name| self.mtu(name)) {
+            Ok(layouts) => self.classes.layouts = layouts,
+            Err(error) => log::warn!("the classes keep the settings for an old MTU: {error:#}"),
         }
-        self.deliver_to_classes()?;
+        self.classes.configure(&self.config, &self.dataplane)?;
         // What has been recorded so far goes by the old classes' places.
-        if self.tracer.pump(&self.config, self.clock.now()) {
-            self.order_trace()?;
-        }
-        self.tracer.class_names = self.classes.names();
-        self.classes.forget_others(&self.config);
-        // The queues that were kept show their new classes in one report, and get their settings in the next.
+        self.tracer.pump(&self.config, self.clock.now());
+        self.order_trace()?;
+        self.tracer.follow(&self.classes.layouts);
+        self.order_admission()?;
         self.collect()?;
-        self.deliver_to_classes()
+        self.fit_sieves()
     }
 
-    /// What is meant for a lane's classes travels with the report.
-    fn deliver_to_classes(&mut self) -> Result<()> {
-        match self
-            .report
-            .ports
-            .iter()
-            .any(|lane| lane.classes.is_urgent())
-        {
-            true => self.collect(),
-            false => Ok(()),
-        }
+    /// Gives every part of a lane what its controller has just made.
+    fn order_update(&self, port: usize, update: Box<Update>) -> Result<()> {
+        let mut made = Some(update);
+        self.dataplane.order_parts(port, || {
+            let update = made
+                .take()
+                .unwrap_or_else(|| self.ports[port].controller.update());
+            Order::Update { port, update }
+        })
     }
 
     fn configure_lines(&mut self) -> Result<()> {
@@ -319,7 +321,7 @@ impl Router {
     fn steer(&mut self) -> Result<()> {
         for (port, steering) in self.lines.iter().flat_map(Line::steering) {
             if let Some(update) = self.ports[port].controller.steer(steering) {
-                self.dataplane.order(port, Order::Update { port, update })?;
+                self.order_update(port, update)?;
             }
         }
         Ok(())
@@ -398,9 +400,14 @@ impl Router {
 
     /// Brings the report up to date.
     pub(super) fn collect(&mut self) -> Result<()> {
+        self.collect_at(false)
+    }
+
+    fn collect_at(&mut self, is_heartbeat: bool) -> Result<()> {
         self.report = self.dataplane.report(std::mem::take(&mut self.report))?;
-        self.classes.read(&mut self.report);
-        (self.totals).read(&self.config, &mut self.report, self.clock.now());
+        let now = self.clock.now();
+        self.classes.visit(&self.dataplane, now, is_heartbeat)?;
+        (self.totals).read((&self.config, &self.classes.layouts), &mut self.report, now);
         for (port, report) in self.ports.iter_mut().zip(&mut self.report.ports) {
             port.delays.absorb(&mut report.delays);
             for (delays, fresh) in port.dual_delays.iter_mut().zip(&mut report.dual_delays) {
@@ -416,7 +423,8 @@ impl Router {
     }
 
     /// Applies a checked config, and returns the warnings that are new with it.
-    pub fn apply(&mut self, config: Config) -> Result<Vec<String>> {
+    pub fn apply(&mut self, config: Config, layouts: Layouts) -> Result<Vec<String>> {
+        self.classes.layouts = layouts;
         let old = std::mem::replace(&mut self.config, config);
         self.order_admission()?;
         for port in 0..self.ports.len() {
@@ -460,7 +468,7 @@ impl Router {
         control.next_step = control
             .next_step
             .min(self.clock.now() + control.controller.interval());
-        self.dataplane.order(port, Order::Update { port, update })
+        self.order_update(port, update)
     }
 
     fn order_admission(&self) -> Result<()> {
@@ -469,49 +477,11 @@ impl Router {
             let terms = Admission {
                 up: link.is_up(),
                 mtu: link.interface.mtu,
-                share,
+                share: share / self.classes.workers(port),
             };
-            self.dataplane.order(port, Order::Terms { port, terms })?;
+            self.dataplane
+                .order_parts(port, || Order::Terms { port, terms })?;
         }
-        Ok(())
-    }
-
-    fn order_trace(&self) -> Result<()> {
-        self.dataplane
-            .order_all(|| Order::Trace(self.tracer.queue.clone()))
-    }
-
-    /// Adds a reader of records, who gets so many bytes of each frame.
-    pub fn trace(&mut self, snap_length: u32) -> Result<Feed> {
-        // What came before is not this reader's.
-        self.count_unseen()?;
-        self.tracer.pump(&self.config, self.clock.now());
-        // Buffers for frames longer than any would only be fewer. The MTU may yet be raised.
-        let longest = self
-            .shapes()
-            .iter()
-            .map(|port| longest_frame(port.mtu))
-            .max();
-        let longest = longest.unwrap_or(0).max(FRAME_CAPACITY);
-        let records = self.tracer.subscribe(longest.min(snap_length as usize));
-        self.order_trace().map(|()| records)
-    }
-
-    pub fn flows(&mut self) -> Result<Flows> {
-        let now = self.clock.now();
-        self.tracer.pump(&self.config, now);
-        self.collect()?;
-        let mut flows = self.tracer.flows(&self.config, now);
-        flows.totals = self.totals.list(&self.config);
-        self.order_trace().map(|()| flows)
-    }
-
-    fn count_unseen(&mut self) -> Result<()> {
-        self.collect()?;
-        self.count_missed();
-        let lanes = (0..self.ports.len()).map(|lane| self.port_stats(lane));
-        let lanes: Vec<_> = lanes.collect();
-        self.tracer.count_unseen(&lanes, self.clock.now());
         Ok(())
     }
 

@@ -14,6 +14,7 @@ use crate::protocol::current::{AqmStats, PoolStats, PortStats, QueueStats, Stats
 use crate::sys::abi::Exception;
 
 impl Router {
+    /// Without the classes, which their ledger adds.
     pub fn stats(&mut self) -> Result<Stats> {
         self.collect()?;
         self.count_missed();
@@ -35,7 +36,7 @@ impl Router {
                 .filter(|&lane| self.is_listed(lane))
                 .map(|lane| self.port_stats(lane))
                 .collect(),
-            classes: self.classes.stats(&self.config, self.clock.now()),
+            classes: Vec::new(),
             workers: self
                 .cpus
                 .iter()

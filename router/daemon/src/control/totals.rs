@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::IpAddr;
 
+use weir_core::classes::DEFAULT;
 use weir_core::packet::Flow;
 use weir_core::units::Nanos;
 
-use crate::config::{Config, Direction};
+use crate::config::{Config, Direction, Layouts};
 use crate::dataplane::nat;
 use crate::dataplane::order::Report;
 use crate::host::conntrack::{Connection, Conntrack};
@@ -22,10 +23,17 @@ const MEMORY: Nanos = Nanos::from_secs(30);
 /// An address, and in host mode the port that it is on this side of.
 type Host = (Option<usize>, IpAddr);
 
+/// The bytes that each has sent and received.
+#[derive(Default)]
+struct Hosts(HashMap<Host, [u64; 2]>);
+
 #[derive(Default)]
 pub struct Totals {
-    /// The bytes sent and received.
-    hosts: HashMap<Host, [u64; 2]>,
+    hosts: Hosts,
+    /// Those on the subscribers' side that no class has.
+    unknown: Hosts,
+    /// By lane and by end, the bytes of the packets that have a class there.
+    sides: HashMap<usize, [u64; 2]>,
     insides: HashMap<Connection, IpAddr>,
     forget_at: Nanos,
     conntrack: Option<Conntrack>,
@@ -33,18 +41,33 @@ pub struct Totals {
 
 impl Totals {
     /// Takes the picks out of a report. In host mode only this machine's side of a port is counted.
-    pub fn read(&mut self, config: &Config, report: &mut Report, now: Nanos) {
+    pub fn read(
+        &mut self,
+        (config, layouts): (&Config, &Layouts),
+        report: &mut Report,
+        now: Nanos,
+    ) {
         if now >= self.forget_at {
             self.insides.clear();
             self.forget_at = now + MEMORY;
         }
-        for (lane, report) in config.lanes().zip(&mut report.ports) {
-            for (flow, bytes) in report.picks.drain(..) {
+        for (index, (lane, report)) in config.lanes().zip(&mut report.ports).enumerate() {
+            for (flow, class, bytes) in report.picks.drain(..) {
+                let layout = config.subscribers_on(lane).and(layouts.of(index));
+                if let Some((layout, class)) = layout.zip(class) {
+                    let known = layout
+                        .classes()
+                        .get(class as usize)
+                        .filter(|_| class != DEFAULT);
+                    self.note_side(index, known.map(|it| it.end as usize), (flow, bytes));
+                }
                 if config.mode.forwarding().detours {
                     let host = self.inside(flow, lane.direction);
-                    self.add((Some(lane.port), host), lane.direction as usize, bytes);
+                    self.hosts
+                        .add((Some(lane.port), host), lane.direction as usize, bytes);
                 } else {
-                    (0..2).for_each(|end| self.add((None, flow.ends()[end].ip()), end, bytes));
+                    (0..2)
+                        .for_each(|end| self.hosts.add((None, flow.ends()[end].ip()), end, bytes));
                 }
             }
         }
@@ -65,20 +88,38 @@ impl Totals {
         })
     }
 
-    fn add(&mut self, host: Host, way: usize, bytes: u64) {
-        if self.hosts.len() == MOST_HOSTS {
-            self.hosts = self.heaviest().into_iter().take(MOST_HOSTS / 2).collect();
+    /// Nobody says which side the subscribers are on, so that is learnt from the `end` that has a class.
+    fn note_side(&mut self, lane: usize, end: Option<usize>, (flow, bytes): (Flow, u64)) {
+        let sides = self.sides.entry(lane).or_default();
+        match end {
+            Some(end) => sides[end] += bytes,
+            None => (0..2)
+                .filter(|&end| sides[end] >= sides[1 - end] / 100)
+                .for_each(|end| self.unknown.add((None, flow.ends()[end].ip()), end, bytes)),
         }
-        self.hosts.entry(host).or_default()[way] += bytes;
+    }
+
+    /// The hosts that have used most, and the same of those that no class has.
+    pub fn list(&self, config: &Config) -> [Vec<HostTotal>; 2] {
+        [&self.hosts, &self.unknown].map(|it| it.list(config))
+    }
+}
+
+impl Hosts {
+    fn add(&mut self, host: Host, way: usize, bytes: u64) {
+        if self.0.len() == MOST_HOSTS {
+            self.0 = self.heaviest().into_iter().take(MOST_HOSTS / 2).collect();
+        }
+        self.0.entry(host).or_default()[way] += bytes;
     }
 
     fn heaviest(&self) -> Vec<(Host, [u64; 2])> {
-        let mut hosts = Vec::from_iter(self.hosts.iter().map(|(&host, &bytes)| (host, bytes)));
+        let mut hosts = Vec::from_iter(self.0.iter().map(|(&host, &bytes)| (host, bytes)));
         hosts.sort_unstable_by_key(|&(host, [sent, received])| (Reverse(sent + received), host));
         hosts
     }
 
-    pub fn list(&self, config: &Config) -> Vec<HostTotal> {
+    fn list(&self, config: &Config) -> Vec<HostTotal> {
         let total = |((port, host), [sent_bytes, received_bytes]): (Host, [u64; 2])| HostTotal {
             name: host.to_string(),
             interface: port.map(|it| config.ports[it].interface.clone()),

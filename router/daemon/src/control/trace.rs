@@ -6,8 +6,9 @@ use std::time::Instant;
 use weir_core::units::Nanos;
 
 use super::census::Census;
-use crate::config::Config;
-use crate::dataplane::tap::{Fate, TraceQueue, Traced};
+use super::selection::Selection;
+use crate::config::{Config, Layouts};
+use crate::dataplane::tap::{Fate, TraceQueue, Traced, is_among};
 use crate::protocol::current::{CapturedFrame, Flows, PortStats, TraceRecord};
 use crate::socket::feed::{self, Feed, Feeder};
 use crate::sys::labels::Labels;
@@ -16,6 +17,8 @@ use crate::sys::labels::Labels;
 pub const PERIOD: Nanos = Nanos::from_millis(10);
 /// Records that may wait for the control thread.
 const BACKLOG: usize = 16_384;
+/// The most classes whose flows are counted at once. A further one ends the oldest count.
+const MOST_CENSUSES: usize = 8;
 
 /// The drops that the kernel makes and only counts. Their records are made from the counters.
 const UNSEEN: [&str; 3] = ["driver", "receive_overrun", "over_allowance"];
@@ -25,6 +28,11 @@ struct Reader {
     feeder: Feeder,
     /// How many bytes of each frame it wants.
     snap_length: usize,
+    only: Option<Selection>,
+}
+
+fn wants(only: &Option<Selection>, traced: &Traced, class: Option<u32>) -> bool {
+    (only.as_ref()).is_none_or(|it| is_among(&it.places, traced.fate.port, class))
 }
 
 #[derive(Default)]
@@ -36,15 +44,16 @@ pub struct Tracer {
     readers: Vec<Reader>,
     /// Those that get no more records, and still have some to read.
     ending: Vec<Feeder>,
-    census: Option<Census>,
+    censuses: Vec<(Option<Selection>, Census)>,
+    /// Whether the classes that are wanted may have changed since the queue was made.
+    is_stale: bool,
     /// By lane, the counters of the unseen drops at the last look, and when to look again.
     counted: Vec<[u64; UNSEEN.len()]>,
     next_count: Nanos,
     /// For all readers together, since the start.
     pub lost: u64,
     labels: Option<Arc<Labels>>,
-    /// By lane, and by the places that the workers give.
-    pub class_names: Vec<Vec<Arc<str>>>,
+    layouts: Layouts,
 }
 
 impl Tracer {
@@ -56,12 +65,14 @@ impl Tracer {
     }
 
     /// Adds a reader. The workers must then be given the queue, which may be a new one.
-    pub fn subscribe(&mut self, snap_length: usize) -> Feed {
+    pub fn subscribe(&mut self, snap_length: usize, only: Option<Selection>) -> Feed {
         let (feeder, feed) = feed::pair();
         self.readers.push(Reader {
             feeder,
             snap_length,
+            only,
         });
+        self.is_stale = true;
         let share = self.share();
         let recording = self.readers.iter().map(|reader| &reader.feeder);
         for feeder in recording.chain(&self.ending) {
@@ -77,20 +88,56 @@ impl Tracer {
     }
 
     /// Reads the census, or starts one. The workers must then be given the queue.
-    pub fn flows(&mut self, config: &Config, now: Nanos) -> Flows {
-        let census = self.census.get_or_insert_with(|| Census::new(now));
-        let flows = census.read(config, now);
+    pub fn flows(&mut self, config: &Config, only: Option<Selection>, now: Nanos) -> Flows {
+        let class = |only: &Option<Selection>| only.as_ref().map(|it| it.class.clone());
+        let place = self
+            .censuses
+            .iter()
+            .position(|it| class(&it.0) == class(&only));
+        self.is_stale |= place.is_none();
+        let mut entry =
+            place.map_or_else(|| (only, Census::new(now)), |it| self.censuses.remove(it));
+        let flows = entry.1.read(config, now);
+        self.censuses.insert(0, entry);
+        self.censuses.truncate(MOST_CENSUSES);
         self.fit_queue();
         flows
     }
 
-    /// Makes the queue keep as many bytes as any reader wants. Returns whether it is another now.
+    /// Takes note of new classes. What was recorded under the old ones must have been pumped.
+    pub fn follow(&mut self, layouts: &Layouts) {
+        self.layouts = layouts.clone();
+        let counted = self.censuses.iter_mut().map(|it| &mut it.0);
+        for only in self
+            .readers
+            .iter_mut()
+            .map(|it| &mut it.only)
+            .chain(counted)
+            .flatten()
+        {
+            *only = Selection::new(std::mem::take(&mut only.class), layouts);
+            self.is_stale = true;
+        }
+    }
+
+    /// Makes the queue keep the packets and the bytes that any reader wants. Returns whether it is
+    /// another now.
     fn fit_queue(&mut self) -> bool {
-        let wanted = self.readers.iter().map(|reader| reader.snap_length).max();
-        let wanted = wanted.or(self.census.as_ref().map(|_| 0));
-        let is_unfit = wanted != self.queue.as_ref().map(|queue| queue.snap_length());
+        if !std::mem::take(&mut self.is_stale) {
+            return false;
+        }
+        let length = self.readers.iter().map(|reader| reader.snap_length).max();
+        let length = length.or(self.censuses.first().map(|_| 0));
+        let counted = self.censuses.iter().map(|it| &it.0);
+        let only = Selection::union(self.readers.iter().map(|it| &it.only).chain(counted));
+        let is_unfit = length.map(|it| (it, &only))
+            != self.queue.as_ref().map(|it| (it.snap_length(), &it.only));
         if is_unfit {
-            let queue = wanted.map(|length| Arc::new(TraceQueue::new(BACKLOG, length)));
+            let queue = length.map(|length| {
+                let mut queue = TraceQueue::new(BACKLOG, length);
+                queue.only = only;
+                Arc::new(queue)
+            });
             self.replaced = std::mem::replace(&mut self.queue, queue);
         }
         is_unfit
@@ -119,26 +166,35 @@ impl Tracer {
 
     /// Passes on what has been recorded. Returns true if the workers must be given the queue anew.
     pub fn pump(&mut self, config: &Config, now: Nanos) -> bool {
+        let before = self.readers.len() + self.censuses.len();
         self.readers.retain(|reader| reader.feeder.has_reader());
         self.ending.retain(Feeder::has_reader);
         let (share, began) = (self.share(), Instant::now());
         let labels = self.labels.as_deref();
         for queue in self.replaced.take().iter().chain(&self.queue) {
             let missed = queue.drain_with_classes(|traced, class| {
-                let names = self.class_names.get(usize::from(traced.fate.port));
-                let class = names
+                let layout = self.layouts.of(traced.fate.port.into());
+                let known = layout
                     .zip(class)
-                    .and_then(|(names, it)| names.get(it as usize));
-                for reader in &self.readers {
+                    .and_then(|(all, it)| all.classes().get(it as usize));
+                for reader in self
+                    .readers
+                    .iter()
+                    .filter(|it| wants(&it.only, traced, class))
+                {
                     let record = || TraceRecord {
-                        class: class.map(|it| it.to_string()),
+                        class: known.map(|it| it.name.to_string()),
                         ..record(traced, reader.snap_length, config, labels)
                     };
                     self.lost += reader.feeder.offer(1 + traced.repeats, share, record);
                 }
-                self.census.iter_mut().for_each(|it| it.count(traced));
+                let counting = self
+                    .censuses
+                    .iter_mut()
+                    .filter(|it| wants(&it.0, traced, class));
+                counting.for_each(|it| it.1.count(traced));
             });
-            self.census.iter_mut().for_each(|it| it.miss(missed));
+            self.censuses.iter_mut().for_each(|it| it.1.miss(missed));
             for reader in &self.readers {
                 reader.feeder.miss(missed);
                 self.lost += missed;
@@ -148,7 +204,8 @@ impl Tracer {
             feeder.close();
             self.ending.push(feeder);
         }
-        self.census.take_if(|census| !census.age(now));
+        self.censuses.retain_mut(|it| it.1.age(now));
+        self.is_stale |= before != self.readers.len() + self.censuses.len();
         self.fit_queue()
     }
 }
@@ -210,14 +267,14 @@ mod tests {
         // Each is sent 36 MB before the next comes, and every other one then asks for no more.
         let mut stuck = Vec::new();
         for place in 0..8 {
-            stuck.push(tracer.subscribe(FRAME));
+            stuck.push(tracer.subscribe(FRAME, None));
             (0..600).for_each(|_| send(&mut tracer));
             if place % 2 == 0 {
                 stuck[place].end_at(Instant::now());
                 tracer.pump(&config, Nanos::ZERO);
             }
         }
-        let quick = tracer.subscribe(FRAME);
+        let quick = tracer.subscribe(FRAME, None);
         for _ in 0..100 {
             send(&mut tracer);
             assert!(matches!(&waiting(&quick)[..], [record] if record.lost == 0));
@@ -245,7 +302,7 @@ mod tests {
     #[test]
     fn tracing_ends_with_its_last_reader_though_no_packet_comes() {
         let (mut tracer, config) = (Tracer::default(), Config::default());
-        let (first, second) = (tracer.subscribe(0), tracer.subscribe(0));
+        let (first, second) = (tracer.subscribe(0, None), tracer.subscribe(0, None));
         drop(first);
         assert!(!tracer.pump(&config, Nanos::ZERO));
         drop(second);
@@ -272,7 +329,7 @@ mod tests {
             tracer.pump(&config, Nanos::ZERO);
         };
         count(&mut tracer, 5, 0);
-        let reader = tracer.subscribe(0);
+        let reader = tracer.subscribe(0, None);
         count(&mut tracer, 7, 1);
         let verdicts: Vec<_> = waiting(&reader)
             .into_iter()

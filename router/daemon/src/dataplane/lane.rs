@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use weir_core::autorate::{Asker, Hearer};
+use weir_core::classes::Mail;
 use weir_core::egress::{DropReason, Egress, Gatherer, Update};
 use weir_core::units::Nanos;
 
@@ -19,7 +20,7 @@ use super::transit::Transit;
 use crate::config::Direction;
 use crate::sys::packet_socket::PacketSocket;
 use crate::sys::umem::{Frame, FreeFrames, longest_frame};
-use crate::sys::xsk::Transmitter;
+use crate::sys::xsk::{Progress, Transmitter};
 
 /// The most packets that wait for the packet socket.
 const GATHERED: usize = 512;
@@ -295,33 +296,56 @@ impl Lane {
         held > 0
     }
 
+    pub fn exchange(&mut self, mail: &mut Mail<Held>, now: Nanos, pool: &mut LocalPool) {
+        let outlet = &mut self.outlet;
+        (self.egress).exchange(mail, now, &mut Sink { outlet, pool });
+        (self.latest, self.deadline) = (self.latest.max(now), Nanos::ZERO);
+    }
+
+    /// With `adds`, another worker's part of the lane is in the report already.
     pub fn report(
         &mut self,
         now: Nanos,
-        report: &mut PortReport,
-        (buffers, pool): (&mut Buffers, &mut LocalPool),
+        (report, adds): (&mut PortReport, bool),
+        buffers: &mut Buffers,
     ) {
-        let (outlet, is_changing) = (&mut self.outlet, report.classes.is_urgent());
-        self.egress
-            .exchange(&mut report.classes, now, &mut Sink { outlet, pool });
-        self.latest = self.latest.max(now);
-        if is_changing || self.egress.held() > 0 {
-            self.deadline = Nanos::ZERO;
+        let outlet = &mut self.outlet;
+        outlet.end_streak();
+        outlet.next_look = Nanos::ZERO;
+        let room = report.picks.capacity() - report.picks.len();
+        report
+            .picks
+            .extend(outlet.picker.picks.drain(..).take(room));
+        let sample = self.egress.sample(now);
+        if adds {
+            report.sample.add(&sample);
+        } else {
+            (report.sample, report.sending) = (sample, Progress::default());
         }
-        self.outlet.end_streak();
-        std::mem::swap(&mut self.outlet.picker.picks, &mut report.picks);
-        self.outlet.next_look = Nanos::ZERO;
-        std::mem::swap(&mut self.outlet.delays, &mut report.delays);
-        std::mem::swap(&mut self.outlet.dual_delays, &mut report.dual_delays);
-        report.sample = self.egress.sample(now);
+        let own = [&mut outlet.delays]
+            .into_iter()
+            .chain(&mut outlet.dual_delays);
+        for (own, all) in own.zip(
+            [&mut report.delays]
+                .into_iter()
+                .chain(&mut report.dual_delays),
+        ) {
+            if all.is_empty() {
+                std::mem::swap(own, all);
+            } else if !own.is_empty() {
+                *all += &*own;
+                own.reset();
+            }
+        }
         buffers.held += self.outlet.held;
         buffers.spilled += self.outlet.spill.held();
         buffers.spill_bytes += self.outlet.spill.used();
         (report.tally).lose(Loss::Driver, std::mem::take(&mut self.outlet.stranded));
         if let Some(transmitter) = &self.outlet.transmitter {
             buffers.in_rings += transmitter.lent();
-            report.sending = transmitter.progress();
-            let reported = std::mem::replace(&mut self.errors, report.sending.errors);
+            let progress = transmitter.progress();
+            report.sending.add(progress);
+            let reported = std::mem::replace(&mut self.errors, progress.errors);
             report.tally.transmit_errors += self.errors - reported;
         }
     }

@@ -6,18 +6,30 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use crossbeam::queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use weir_core::classes::{Dealer, Mail};
+
 use super::order::Order;
+use super::super_packets::Held;
 use super::transit::Transit;
 
 /// The most frames that wait to cross to one worker.
 pub const INBOX: usize = 1024;
 
+/// What the control thread has for a worker. It comes back with whatever it has replaced.
+pub enum Errand {
+    Order(Order),
+    /// For the classes of the worker's part of a lane.
+    Mail(usize, Box<Mail<Held>>),
+    /// How to deal out a lane's frames from now on.
+    Deal(usize, Option<Box<Dealer>>),
+}
+
 pub struct Mailbox {
     /// Frames that other workers received for this one's ports.
     pub inbox: ArrayQueue<Transit>,
     /// The control thread gives one order at a time, and gets it back carried out.
-    pub order: ArrayQueue<Order>,
-    pub answer: ArrayQueue<Order>,
+    pub order: ArrayQueue<Errand>,
+    pub answer: ArrayQueue<Errand>,
     asleep: AtomicBool,
     bell: EventFd,
 }

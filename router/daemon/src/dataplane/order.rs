@@ -7,16 +7,13 @@ use std::sync::Arc;
 
 use hdrhistogram::Histogram;
 use strum::{EnumCount, EnumIter, IntoStaticStr};
-use weir_core::classes::Mail;
 use weir_core::egress::{Sample, Update};
-use weir_core::packet::Flow;
 use weir_core::units::Nanos;
 
 use super::pacing::Stalls;
 use super::spill::Spill;
-use super::super_packets::Held;
 pub use super::tap::{TraceQueue, Traced};
-use super::usage::MOST_PICKS;
+use super::usage::{MOST_PICKS, Pick};
 use crate::sys::xsk::Progress;
 
 pub enum Order {
@@ -119,7 +116,6 @@ impl Report {
             delays: delay_histogram(),
             dual_delays: [delay_histogram(), delay_histogram()],
             was_unattended: false,
-            classes: Mail::default(),
             picks: Vec::with_capacity(MOST_PICKS),
         };
         Box::new(Self {
@@ -152,9 +148,8 @@ pub struct PortReport {
     pub(crate) dual_delays: [Histogram<u64>; 2],
     /// Whether frames have gone past it or grown stale for want of a worker. The reader resets it.
     pub(crate) was_unattended: bool,
-    pub(crate) classes: Mail<Held>,
-    /// Flows, each with the bytes that it stands for. The reader must empty it.
-    pub(crate) picks: Vec<(Flow, u64)>,
+    /// The reader must empty it.
+    pub(crate) picks: Vec<Pick>,
 }
 
 /// An empty histogram of delays, good to 1% from a microsecond to an hour.

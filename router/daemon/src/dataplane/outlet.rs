@@ -240,12 +240,17 @@ impl Sink<'_> {
     fn pick(&mut self, packet: &Held, now: Nanos) {
         let Outlet {
             picker,
+            class,
             spill,
             super_packets,
             ..
         } = &mut *self.outlet;
         let headers = headers(packet, &self.pool.umem, spill, super_packets);
-        picker.pick(Packet::parse(headers).map(|it| it.flow(headers)), now);
+        picker.pick(
+            Packet::parse(headers).map(|it| it.flow(headers)),
+            *class,
+            now,
+        );
     }
 
     /// Copies a frame back into the pool, where alone it can be sent from.
@@ -348,6 +353,11 @@ impl egress::Sink<Held> for Sink<'_> {
             None => None,
         };
         label.map_or(0, |label| label.inner_flow)
+    }
+
+    #[inline(always)]
+    fn identifies(&self) -> bool {
+        self.outlet.nat.is_some()
     }
 
     #[inline(always)]

@@ -104,9 +104,18 @@ fn for_spill(demands: &[Demand]) -> usize {
     (bytes.min(machine / 2).min(LARGEST_POOL.0) / FRAME_SIZE as u64) as usize
 }
 
+/// In how many parts each lane is: one, or with subscribers one for each worker.
+pub(crate) fn parts(config: &Config) -> usize {
+    match config.subscribers().is_some() && !config.mode.forwarding().detours {
+        true => config.dataplane.cpus.len().max(1),
+        false => 1,
+    }
+}
+
 fn for_rings(config: &Config, interfaces: &[PortShape]) -> usize {
     let for_port = |port: &PortShape| {
-        port.rx_queues as usize * for_receive_queue(port.rx_queues) + TRANSMIT_RING
+        let sending = parts(config).min(port.rx_queues.max(1) as usize);
+        port.rx_queues as usize * for_receive_queue(port.rx_queues) + sending * TRANSMIT_RING
     };
     let crossing = match config.dataplane.cpus.len() {
         0 | 1 => 0,
@@ -233,10 +242,10 @@ impl PoolSize {
         self.queues + self.spill
     }
 
-    /// Reserves the spill of one port. It fits any MTU that the port can take without a rebuild.
-    pub(crate) fn spill(self, port: PortShape) -> Result<Spill, TryReserveError> {
+    /// Reserves the spill of one of a port's so many `parts`. It fits any MTU that the port can take without a rebuild.
+    pub(crate) fn spill(self, port: PortShape, parts: usize) -> Result<Spill, TryReserveError> {
         let buffers = CopyMode::Copy.buffers_per_frame(port.mtu);
-        Spill::reserve(self.spill / buffers, buffers * FRAME_SIZE)
+        Spill::reserve(self.spill / buffers / parts, buffers * FRAME_SIZE)
     }
 
     /// The most that a port holds, in words.

@@ -3,7 +3,7 @@
 use anyhow::Context;
 
 use super::pool::{self, PoolSize};
-use crate::host::Interface;
+use crate::host::{self, Interface};
 use crate::sys::packet_socket::PacketSocket;
 use crate::sys::sabotage::{self, Sabotage};
 use crate::sys::umem::{CopyMode, Frame, Umem};
@@ -20,8 +20,10 @@ pub struct Sockets {
 pub struct PortSockets {
     /// By queue.
     pub receivers: Vec<Receiver>,
-    /// All frames leave through queue 0, which keeps them in order.
+    /// That of queue 0. A worker sends all its frames through one queue, which keeps them in order.
     pub transmitter: Transmitter,
+    /// Those of the next queues, for further workers.
+    pub(crate) more_transmitters: Vec<Transmitter>,
     pub(crate) whole: Option<WholeSockets>,
 }
 
@@ -116,9 +118,13 @@ impl PortSockets {
         };
         let (first, mut transmitter) = bind(0)?;
         transmitter.expect_chains(chain);
-        let mut receivers = vec![first];
+        let (mut receivers, mut more_transmitters) = (vec![first], Vec::new());
+        let sending = host::transmit_queues(interface.index).unwrap_or(1);
         for queue in 1..interface.rx_queues {
-            receivers.push(bind(queue)?.0);
+            let (receiver, mut transmitter) = bind(queue)?;
+            transmitter.expect_chains(chain);
+            receivers.push(receiver);
+            more_transmitters.extend((queue < sending).then_some(transmitter));
         }
         for receiver in &mut receivers {
             receiver.limit(pool::for_receive_queue(interface.rx_queues));
@@ -126,6 +132,7 @@ impl PortSockets {
         Ok(Self {
             receivers,
             transmitter,
+            more_transmitters,
             whole: None,
         })
     }

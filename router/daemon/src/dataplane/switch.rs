@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use weir_core::classes::Dealer;
 use weir_core::units::Nanos;
 
 use super::ingress::{self, Fragmenter};
@@ -16,18 +17,31 @@ use super::transit::Transit;
 use crate::mode::NextQueue;
 use crate::sys::umem::Frame;
 
-/// Who owns a lane's queue. Each has one owner, so its rate and its AQM are exact.
+/// Who has a lane's queue.
 pub enum Owner {
     This(Box<Lane>),
-    Other {
-        mailbox: Arc<Mailbox>,
-        /// Whether frames went there since its bell was last rung.
-        posted: bool,
-    },
+    /// The lane's home: the worker whose number is the lane's, counted round.
+    Other,
+    /// Every worker has a part, and the dealer says whose a frame is. With none, all are the home's.
+    All(Box<Lane>, Option<Box<Dealer>>),
+}
+
+impl Owner {
+    #[inline]
+    pub fn lane(&mut self) -> Option<&mut Lane> {
+        match self {
+            Self::This(lane) | Self::All(lane, _) => Some(lane),
+            Self::Other => None,
+        }
+    }
 }
 
 pub struct Switch {
     next_queue: NextQueue,
+    /// This worker's number, and by worker the mailbox and whether frames went there since its bell
+    /// was last rung.
+    worker: usize,
+    mailboxes: Vec<(Arc<Mailbox>, bool)>,
     /// By lane.
     pub owners: Vec<Owner>,
     /// By lane, since the last report.
@@ -37,11 +51,18 @@ pub struct Switch {
 }
 
 impl Switch {
-    pub fn new(next_queue: NextQueue, owners: Vec<Owner>, pool: LocalPool) -> Self {
+    pub fn new(
+        next_queue: NextQueue,
+        lanes: usize,
+        (worker, mailboxes): (usize, &[Arc<Mailbox>]),
+        pool: LocalPool,
+    ) -> Self {
         Self {
             next_queue,
-            tallies: vec![Tally::default(); owners.len()],
-            owners,
+            worker,
+            mailboxes: mailboxes.iter().map(|it| (Arc::clone(it), false)).collect(),
+            tallies: vec![Tally::default(); lanes],
+            owners: (0..lanes).map(|_| Owner::Other).collect(),
             pool,
             fragmenter: Fragmenter::new(),
         }
@@ -102,27 +123,48 @@ impl Switch {
     }
 
     #[inline(always)]
-    pub fn deliver(&mut self, transit: Transit, now: Nanos) {
+    fn deliver(&mut self, transit: Transit, now: Nanos) {
         let lane = usize::from(transit.port);
-        let tally = &mut self.tallies[lane];
         match &mut self.owners[lane] {
-            Owner::This(owned) if transit.segment_size == 0 => {
-                if let Err(loss) = owned.admit(transit.frame, transit.size, now, &mut self.pool) {
-                    tally.lose(loss, 1);
-                }
+            Owner::This(owned) => {
+                admit(owned, transit, now, &mut self.pool, &mut self.tallies[lane])
             }
-            Owner::This(owned) => owned.admit_super_packet(transit, now, &mut self.pool, tally),
-            Owner::Other { mailbox, posted } => {
+            _ => {
                 std::hint::cold_path();
-                *posted = true;
-                if let Err(refused) = mailbox.inbox.push(transit) {
-                    tally.lose(Loss::WorkerBusy, turn_away(refused, now, &mut self.pool));
-                }
+                self.hand_over(transit, now);
             }
         }
     }
 
-    /// Drops a frame that another worker has sent here.
+    #[inline(never)]
+    fn hand_over(&mut self, transit: Transit, now: Nanos) {
+        let lane = usize::from(transit.port);
+        let part = match &mut self.owners[lane] {
+            Owner::All(_, Some(dealer)) => dealer.deal(self.pool.umem.bytes(&transit.frame)),
+            _ => 0,
+        };
+        let worker = (lane + part as usize) % self.mailboxes.len();
+        if worker == self.worker {
+            return self.accept(transit, now);
+        }
+        let (mailbox, posted) = &mut self.mailboxes[worker];
+        *posted = true;
+        if let Err(refused) = mailbox.inbox.push(transit) {
+            self.refuse(refused, now);
+        }
+    }
+
+    /// Takes a frame that has been dealt to this worker.
+    #[inline(never)]
+    pub fn accept(&mut self, transit: Transit, now: Nanos) {
+        let lane = usize::from(transit.port);
+        match self.owners[lane].lane() {
+            Some(owned) => admit(owned, transit, now, &mut self.pool, &mut self.tallies[lane]),
+            None => self.refuse(transit, now),
+        }
+    }
+
+    /// Drops a frame that was on its way between two workers.
     pub fn refuse(&mut self, transit: Transit, now: Nanos) {
         let tally = &mut self.tallies[usize::from(transit.port)];
         tally.lose(Loss::WorkerBusy, turn_away(transit, now, &mut self.pool));
@@ -131,18 +173,16 @@ impl Switch {
     /// Sends what is due, wakes the workers that have mail, and returns the next deadline.
     pub fn transmit(&mut self, now: Nanos) -> Nanos {
         let mut earliest = Nanos::MAX;
+        for (mailbox, posted) in &mut self.mailboxes {
+            if std::mem::take(posted) {
+                mailbox.ring();
+            }
+        }
         for (owner, tally) in self.owners.iter_mut().zip(&mut self.tallies) {
-            match owner {
-                Owner::This(lane) => {
-                    let (deadline, dropped) = lane.transmit(now, &mut self.pool);
-                    tally.lose(Loss::Driver, dropped);
-                    earliest = earliest.min(deadline);
-                }
-                Owner::Other { mailbox, posted } => {
-                    if std::mem::take(posted) {
-                        mailbox.ring();
-                    }
-                }
+            if let Some(lane) = owner.lane() {
+                let (deadline, dropped) = lane.transmit(now, &mut self.pool);
+                tally.lose(Loss::Driver, dropped);
+                earliest = earliest.min(deadline);
             }
         }
         earliest
@@ -152,7 +192,7 @@ impl Switch {
     pub fn patience(&self) -> Patience {
         let of = |owner: &Owner| match owner {
             Owner::This(lane) => lane.patience(),
-            Owner::Other { .. } => Patience::NONE,
+            Owner::Other | Owner::All(..) => Patience::NONE,
         };
         self.owners
             .iter()
@@ -160,11 +200,20 @@ impl Switch {
             .fold(Patience::ANY, Patience::and)
     }
 
-    /// Calls `change` if this worker owns the lane.
+    /// Calls `change` if this worker has the lane, or a part of it.
     pub fn with_lane(&mut self, lane: usize, change: impl FnOnce(&mut Lane, &mut LocalPool)) {
-        if let Owner::This(lane) = &mut self.owners[lane] {
+        if let Some(lane) = self.owners[lane].lane() {
             change(lane, &mut self.pool);
         }
+    }
+}
+
+#[inline(always)]
+fn admit(lane: &mut Lane, transit: Transit, now: Nanos, pool: &mut LocalPool, tally: &mut Tally) {
+    if transit.segment_size != 0 {
+        lane.admit_super_packet(transit, now, pool, tally);
+    } else if let Err(loss) = lane.admit(transit.frame, transit.size, now, pool) {
+        tally.lose(loss, 1);
     }
 }
 

@@ -71,6 +71,14 @@ pub struct TraceQueue {
     snap_length: usize,
     buffers: ArrayQueue<Vec<u8>>,
     lost: AtomicU64,
+    /// By lane, whether each class's packets are recorded. `None` records all.
+    pub(crate) only: Option<Vec<Vec<bool>>>,
+}
+
+/// Whether a packet of this lane and class is among those chosen.
+pub(crate) fn is_among(chosen: &[Vec<bool>], lane: u8, class: Option<u32>) -> bool {
+    let both = chosen.get(usize::from(lane)).zip(class);
+    both.is_some_and(|(chosen, class)| chosen.get(class as usize) == Some(&true))
 }
 
 impl TraceQueue {
@@ -85,6 +93,7 @@ impl TraceQueue {
             snap_length,
             buffers,
             lost: AtomicU64::new(0),
+            only: None,
         }
     }
 
@@ -103,6 +112,9 @@ impl TraceQueue {
         (fate, class): (Fate, Option<u32>),
         pieces: impl Iterator<Item = &'a [u8]>,
     ) {
+        if (self.only.as_ref()).is_some_and(|it| !is_among(it, fate.port, class)) {
+            return;
+        }
         let mut record = Traced {
             fate,
             ..Traced::default()
@@ -126,7 +138,7 @@ impl TraceQueue {
 
     /// Records `count` packets whose bytes are not at hand.
     pub(crate) fn record_unseen(&self, fate: Fate, count: u64) {
-        if let Some(repeats) = count.checked_sub(1) {
+        if let Some(repeats) = count.checked_sub(1).filter(|_| self.only.is_none()) {
             self.push(
                 Traced {
                     fate,

@@ -8,6 +8,9 @@ const GAP: Nanos = Nanos::from_millis(20);
 /// Room for the picks between two reports.
 pub const MOST_PICKS: usize = 256;
 
+/// A flow, the place of its class, and the bytes that it stands for.
+pub type Pick = (Flow, Option<u32>, u64);
+
 pub struct Picker {
     /// The bytes until the next pick, counted down from `drawn`.
     pub left: i64,
@@ -15,7 +18,7 @@ pub struct Picker {
     /// The mean of that, which follows the rate.
     stride: i64,
     last: Nanos,
-    pub picks: Vec<(Flow, u64)>,
+    pub picks: Vec<Pick>,
     random: fastrand::Rng,
 }
 
@@ -32,10 +35,10 @@ impl Picker {
     }
 
     /// Call it for the packet that has taken `left` below zero.
-    pub fn pick(&mut self, flow: Option<Flow>, now: Nanos) {
+    pub fn pick(&mut self, flow: Option<Flow>, class: Option<u32>, now: Nanos) {
         let bytes = (self.drawn - self.left).cast_unsigned();
         match flow {
-            Some(flow) if self.picks.len() < MOST_PICKS => self.picks.push((flow, bytes)),
+            Some(flow) if self.picks.len() < MOST_PICKS => self.picks.push((flow, class, bytes)),
             _ => {}
         }
         let gap = now - std::mem::replace(&mut self.last, now);

@@ -8,12 +8,12 @@ use std::thread::Thread;
 use crossbeam::queue::ArrayQueue;
 use weir_core::units::Nanos;
 
-use super::mailbox::Mailbox;
+use super::mailbox::{Errand, Mailbox};
 use super::nap::{Nap, Napper};
 use super::order::{Loss, Order, Report};
 use super::pacing::{Clock, Pacer};
 use super::pool::WORKER_RESERVE;
-use super::switch::Switch;
+use super::switch::{Owner, Switch};
 use crate::sys::bell::Bell;
 use crate::sys::sabotage::{self, Sabotage};
 use crate::sys::umem::{Frame, Umem};
@@ -210,7 +210,7 @@ impl Worker {
             forward_batch::<false>(receiver, *lane, &self.umem, &mut self.switch, dates);
         }
         for transit in std::iter::from_fn(|| self.mailbox.inbox.pop()).take(crossing) {
-            self.switch.deliver(transit, now);
+            self.switch.accept(transit, now);
         }
     }
 
@@ -259,12 +259,30 @@ impl Worker {
 
     #[cold]
     fn carry_out(&mut self, now: Nanos) -> ControlFlow<()> {
-        let Some(mut order) = self.mailbox.order.pop() else {
+        let Some(mut errand) = self.mailbox.order.pop() else {
             return ControlFlow::Continue(());
         };
-        let switch = &mut self.switch;
         let mut flow = ControlFlow::Continue(());
-        match &mut order {
+        match &mut errand {
+            Errand::Order(order) => flow = self.follow(order, now),
+            Errand::Mail(lane, mail) => {
+                (self.switch).with_lane(*lane, |lane, pool| lane.exchange(mail, now, pool))
+            }
+            Errand::Deal(lane, new) => {
+                if let Owner::All(_, dealer) = &mut self.switch.owners[*lane] {
+                    std::mem::swap(dealer, new);
+                }
+            }
+        }
+        let answered = self.mailbox.answer.push(errand);
+        debug_assert!(answered.is_ok(), "there is one order at a time");
+        self.control.unpark();
+        flow
+    }
+
+    fn follow(&mut self, order: &mut Order, now: Nanos) -> ControlFlow<()> {
+        let switch = &mut self.switch;
+        match order {
             Order::Update { port: lane, update } => {
                 switch.with_lane(*lane, |lane, _| lane.update(update, now))
             }
@@ -276,12 +294,9 @@ impl Worker {
             }
             Order::Trace(queue) => std::mem::swap(&mut switch.pool.trace, queue),
             Order::Report(report) => self.report(report, now),
-            Order::Stop => flow = ControlFlow::Break(()),
+            Order::Stop => return ControlFlow::Break(()),
         }
-        let answered = self.mailbox.answer.push(order);
-        debug_assert!(answered.is_ok(), "there is one order at a time");
-        self.control.unpark();
-        flow
+        ControlFlow::Continue(())
     }
 
     fn report(&mut self, report: &mut Report, now: Nanos) {
@@ -298,8 +313,9 @@ impl Worker {
             lane.tally
                 .add(std::mem::take(&mut self.switch.tallies[index]));
             lane.was_unattended |= std::mem::take(&mut self.unattended[index]);
-            self.switch.with_lane(index, |owned, pool| {
-                owned.report(now, lane, (&mut report.buffers, pool))
+            let adds = self.index > 0 && matches!(self.switch.owners[index], Owner::All(..));
+            (self.switch).with_lane(index, |owned, _| {
+                owned.report(now, (lane, adds), &mut report.buffers)
             });
         }
         report.buffers.free += self.switch.pool.free.count();

@@ -18,6 +18,7 @@ const FEATURES_WANTED: u16 = 3;
 const FEATURES_CHANGEABLE: u16 = 2;
 const FEATURES_ACTIVE: u16 = 4;
 const CHANNELS_RX: u16 = 6;
+const CHANNELS_TX: u16 = 7;
 const CHANNELS_COMBINED: u16 = 9;
 const BITSET_NO_MASK: u16 = 1;
 const BITSET_BITS: u16 = 3;
@@ -35,9 +36,18 @@ pub struct Offload {
 
 /// The number of receive queues in use, if the driver tells.
 pub fn receive_queues(index: u32) -> Option<u32> {
+    queues(index, CHANNELS_RX)
+}
+
+/// The same for sending.
+pub fn transmit_queues(index: u32) -> Option<u32> {
+    queues(index, CHANNELS_TX)
+}
+
+fn queues(index: u32, kind: u16) -> Option<u32> {
     let answer = ask(CHANNELS_GET, index, &[]).ok()?;
     let count = |kind| Value(&answer).get(kind).number().unwrap_or(0);
-    Some(count(CHANNELS_RX) + count(CHANNELS_COMBINED)).filter(|&queues| queues > 0)
+    Some(count(kind) + count(CHANNELS_COMBINED)).filter(|&queues| queues > 0)
 }
 
 pub fn offloads(index: u32) -> io::Result<Vec<Offload>> {

@@ -50,6 +50,11 @@ pub fn findings(ports: &[Interface], bypass_firewall: bool) -> Result<Vec<Findin
     Ok(findings)
 }
 
+/// Whether the firewall has anywhere for NAT rules, or cannot be read.
+pub fn may_translate() -> bool {
+    nftables::has_nat_chain().unwrap_or(true) || legacy::has_nat_table()
+}
+
 /// A protection that weir would skip, which is fatal unless the config accepts that.
 pub(super) fn skipped(what: String, remove: &str, bypass_firewall: bool) -> Finding {
     if bypass_firewall {

@@ -15,5 +15,6 @@ pub fn carries_whole<'a>(config: &Config, ports: impl IntoIterator<Item = &'a In
     let takes_detours = config.mode.forwarding().detours;
     config.dataplane.offload == Offload::Auto
         && kernel::version() >= FIRST_KERNEL
+        && config.vlans().is_none()
         && (takes_detours || config.dataplane.xdp == XdpMode::Auto && ports.into_iter().all(suits))
 }

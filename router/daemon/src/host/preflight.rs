@@ -1,5 +1,6 @@
 //! The checks that `weir run` makes before it starts, and `weir doctor` prints. They change nothing.
 
+mod bridge;
 mod detour;
 mod flowtables;
 mod forwarding;
@@ -15,6 +16,7 @@ use super::link::{self, Interface};
 use super::{firewall, privileges, veth, xdp};
 use crate::config::{Config, Mode};
 
+pub(crate) use bridge::above as linux_bridge;
 pub(crate) use detour::unfit as unfit_for_host_mode;
 pub(crate) use limits::bypass;
 
@@ -36,6 +38,7 @@ pub fn preflight(config: &Config) -> Vec<Finding> {
     }
     findings.extend(xdp::required_zero_copy(&ports, &config.dataplane));
     findings.extend(port::unequal_mtus(&ports).filter(|_| forwarding.takes_every_frame));
+    findings.extend(bridge::stand_in(config, &ports).filter(|_| forwarding.takes_every_frame));
     findings.extend(forwarding_path(config));
     findings
 }
@@ -91,8 +94,11 @@ pub(super) fn forwarding_path(config: &Config) -> Vec<Finding> {
 fn path(ports: &[Interface], mode: Mode, bypass_firewall: bool) -> Vec<Finding> {
     let mut checks = Vec::new();
     let forwarding = mode.forwarding();
-    if forwarding.takes_every_frame {
-        checks.push(routing::addresses_on_a_bridge(ports));
+    // On one port, what is in neither VLAN is still the kernel's.
+    if forwarding.takes_every_frame && ports.len() > 1 {
+        let bridges = bridge::above(ports);
+        let all = Vec::from_iter(ports.iter().cloned().chain(bridges));
+        checks.push(routing::addresses_on_a_bridge(&all));
     }
     if forwarding.routes {
         checks.push(forwarding::switches(ports));
@@ -104,10 +110,11 @@ fn path(ports: &[Interface], mode: Mode, bypass_firewall: bool) -> Vec<Finding> 
             checks.push(routing::ipsec(bypass_firewall));
         }
     }
-    checks.push(match forwarding.detours {
-        true => Ok(detour::filtered_bridges(ports)),
-        false => routing::stacked_devices(ports),
-    });
+    if forwarding.detours {
+        checks.push(Ok(detour::filtered_bridges(ports)));
+    } else if !forwarding.takes_every_frame || !bridge::has_devices_by_design(ports) {
+        checks.push(routing::stacked_devices(ports));
+    }
     let made = |check: Result<_>| check.unwrap_or_else(|error| vec![Finding::unknown(&error)]);
     checks.into_iter().flat_map(made).collect()
 }

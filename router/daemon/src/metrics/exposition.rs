@@ -139,6 +139,15 @@ impl Collector for Reading {
             (class.ways()).map(|(end, way)| (vec![("class", &*class.name), ("end", end)], way))
         });
         define(out, &CLASS, classes)?;
+        let timed = (stats.classes.iter())
+            .filter_map(|it| Some((vec![("class", &*it.name)], it.rtt_ms? / 1e3)));
+        family(
+            out,
+            Gauge,
+            "class_rtt_seconds",
+            "A circuit's round trip.",
+            timed,
+        )?;
 
         let drops = stats
             .ports

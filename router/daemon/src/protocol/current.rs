@@ -14,7 +14,7 @@ pub use super::{
     CapturedFrame, Change, DelayBucket, DelayStats, Flows, Percentiles, PortFlows, QueueStats,
     Usage,
 };
-pub use classes::{ClassStats, ClassWayStats, Placing};
+pub use classes::{ClassOrder, ClassPage, ClassQuery, ClassStats, ClassWayStats, Placing};
 pub use stats::{AqmStats, AutoStats, PoolStats, PortStats, Stats, WorkerStats};
 pub use warning::Warning;
 
@@ -63,6 +63,21 @@ pub enum Request {
     },
     /// Reads the config file again. Answered by [`Response::Ok`].
     Reload,
+    /// The same, even if most circuits would vanish.
+    #[serde(rename = "force_reload")]
+    ForceReload,
+    /// Answered by [`Response::Classes`].
+    Classes(ClassQuery),
+    /// As [`Request::Stats`], with the circuits that the metrics are to have.
+    #[serde(skip)]
+    Scrape,
+    /// Flows, a trace or a capture of one class and those below it.
+    Within {
+        /// Its name.
+        class: String,
+        /// One of those three.
+        request: Box<Request>,
+    },
     /// Answered by [`Response::Curve`].
     Curve {
         /// The port's interface.
@@ -103,6 +118,10 @@ impl Request {
             Self::Set { .. } => &["command", "port", "changes"],
             Self::SetClass { .. } => &["command", "class", "changes", "remove"],
             Self::Which { .. } => &["command", "packet", "mark"],
+            Self::Classes(_) => &[
+                "command", "sort", "filter", "parent", "circuits", "offset", "limit",
+            ],
+            Self::Within { .. } => &["command", "class", "request"],
             Self::Curve { .. } => &["command", "port"],
             Self::Capture { .. } => &["command", "snap_length"],
             Self::End { .. } => &["command", "after_ns"],
@@ -160,6 +179,8 @@ pub enum Response {
     Flows(Flows),
     /// The classes that a packet would get, on each port that has any.
     Which(Vec<Placing>),
+    /// Some of the classes.
+    Classes(ClassPage),
     /// No record follows.
     End {
         /// Records that the reader missed after its last one.

@@ -16,6 +16,10 @@ pub struct Flows {
     #[doc(hidden)]
     #[serde(default)]
     pub totals: Vec<HostTotal>,
+    /// With subscribers, the same of the addresses on their side that no circuit has.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unknown: Vec<HostTotal>,
 }
 
 /// What one host has used since the start, as estimated from some of the packets.

@@ -21,6 +21,8 @@ pub struct Call {
 pub enum Reply {
     /// One line for the client.
     Response(Response),
+    /// The same, where it takes a while to make. The client's own thread does that.
+    Later(Box<dyn FnOnce() -> Response + Send>),
     /// Records to stream. The feed is dropped when the client leaves.
     Trace(Feed),
 }

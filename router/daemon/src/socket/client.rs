@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::passing::send;
-use crate::protocol::current::{Flows, Placing, Request, Response, Stats, TraceRecord};
+use crate::protocol::current::{
+    ClassPage, ClassQuery, Flows, Placing, Request, Response, Stats, TraceRecord,
+};
 
 /// Long enough for a router that is still starting, or rebuilding its sockets.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -20,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub struct Client {
     stream: BufReader<UnixStream>,
     path: PathBuf,
+    /// The class that flows, traces and captures keep to.
+    class: Option<String>,
 }
 
 impl Client {
@@ -35,7 +39,43 @@ impl Client {
             Ok(BufReader::new(socket.into()))
         };
         let stream = connect().map_err(|error| explain(&path, &error))?;
-        Ok(Self { stream, path })
+        let class = None;
+        Ok(Self {
+            stream,
+            path,
+            class,
+        })
+    }
+
+    /// Has flows, traces and captures keep to one class and those below it.
+    #[doc(hidden)]
+    pub fn within(self, class: Option<String>) -> Self {
+        Self { class, ..self }
+    }
+
+    fn narrowed(&self, request: Request) -> Request {
+        match self.class.clone() {
+            Some(class) => Request::Within {
+                class,
+                request: Box::new(request),
+            },
+            None => request,
+        }
+    }
+
+    /// Some of the classes, sites and circuits.
+    #[doc(hidden)]
+    pub fn classes(&mut self, query: ClassQuery) -> Result<ClassPage> {
+        match self.ask(&Request::Classes(query))? {
+            Response::Classes(page) => Ok(page),
+            other => Err(refusal(other)),
+        }
+    }
+
+    /// As [`Self::reload`], even if most circuits would vanish.
+    #[doc(hidden)]
+    pub fn force_reload(&mut self) -> Result<Vec<String>> {
+        self.order(&Request::ForceReload)
     }
 
     /// The counters and the state of every queue.
@@ -113,7 +153,7 @@ impl Client {
 
     /// The heaviest hosts and flows. The router counts only while it is asked every few seconds.
     pub fn flows(&mut self) -> Result<Flows> {
-        match self.ask(&Request::Flows)? {
+        match self.ask(&self.narrowed(Request::Flows))? {
             Response::Flows(flows) => Ok(flows),
             other => Err(refusal(other)),
         }
@@ -122,17 +162,17 @@ impl Client {
     /// Turns the connection into a stream of per-packet records.
     #[doc(hidden)]
     pub fn records(self) -> Result<Records> {
-        self.stream(&Request::Trace)
+        self.stream(Request::Trace)
     }
 
     /// The same, with up to so many bytes of each frame.
     #[doc(hidden)]
     pub fn frames(self, snap_length: Option<NonZeroU32>) -> Result<Records> {
-        self.stream(&Request::Capture { snap_length })
+        self.stream(Request::Capture { snap_length })
     }
 
-    fn stream(mut self, request: &Request) -> Result<Records> {
-        self.order(request)?;
+    fn stream(mut self, request: Request) -> Result<Records> {
+        self.order(&self.narrowed(request))?;
         self.stream.get_ref().set_read_timeout(None)?;
         Ok(Records {
             client: self,

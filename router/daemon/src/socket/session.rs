@@ -91,6 +91,7 @@ impl Session {
             } else if !line.trim_ascii().is_empty() {
                 match self.answer(&line, user, passed, calls) {
                     Reply::Response(response) => write_line(&mut output, &response)?,
+                    Reply::Later(make) => write_line(&mut output, &make())?,
                     Reply::Trace(feed) => return self.trace(&feed, input, &mut output),
                 }
             }

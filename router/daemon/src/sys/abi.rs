@@ -137,6 +137,43 @@ impl Label {
     }
 }
 
+/// The most entries in one lane's sieve.
+pub(crate) const MOST_HOLES: u32 = 1024;
+
+/// What an entry of a sieve stands for. A packet is taken for its address alone, or for its service
+/// and its server together.
+#[derive(Clone, Copy)]
+pub(crate) enum Mesh {
+    Address,
+    Server,
+    Service,
+}
+
+/// A word that says what follows, and then an address or a [`service`] in the network's byte order.
+pub(crate) type SieveKey = [u32; 5];
+
+/// `end` is 0 for the source, and 1 for the destination.
+#[inline(always)]
+pub(crate) const fn sieve_key(
+    lane: u32,
+    end: u8,
+    mesh: Mesh,
+    is_ipv6: bool,
+    [a, b, c, d]: [u32; 4],
+) -> SieveKey {
+    [
+        u32::from_ne_bytes([lane as u8, end, mesh as u8, is_ipv6 as u8]),
+        a,
+        b,
+        c,
+        d,
+    ]
+}
+
+pub(crate) const fn service(protocol: u8, port: u16) -> u32 {
+    (protocol as u32) << 16 | port as u32
+}
+
 macro_rules! exceptions {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
         /// Why a frame did not go to a socket. All but the last two are passed to the kernel.

@@ -19,6 +19,7 @@ use super::gate::Gate;
 use super::labels::Labels;
 use super::lifeline;
 use super::shared::Shared;
+use super::sieves::Sieves;
 use super::waiting::Note;
 use super::xsk::Receiver;
 
@@ -45,6 +46,7 @@ pub(crate) enum TcFunction {
 pub(crate) enum XdpFunction {
     Router,
     Bridge,
+    Trunk,
 }
 
 /// The loaded program.
@@ -62,6 +64,7 @@ pub struct Program {
     bell: &'static Bell,
     detours: HashMap<MapData, [u32; 2], Detour>,
     pub(crate) labels: Arc<Labels>,
+    pub(crate) sieves: Sieves,
 }
 
 /// The program on one interface. The kernel detaches it when this is dropped, or the process dies.
@@ -102,6 +105,10 @@ impl Program {
             exceptions: take_map(&mut object, "EXCEPTIONS")?,
             detours: take_map(&mut object, "DETOURS")?,
             labels: Arc::new(Labels(take_map(&mut object, "COVERED")?)),
+            sieves: Sieves::new(
+                take_map(&mut object, "HOLES")?,
+                take_map(&mut object, "SIEVED")?,
+            ),
             object,
             entry,
         };
@@ -194,6 +201,12 @@ impl Program {
     /// Replaces the tc programs' destinations, which are by interface index and [`abi::Hook`].
     pub(crate) fn set_detours(&mut self, detours: &[([u32; 2], Detour)]) -> anyhow::Result<()> {
         replace(&mut self.detours, detours)
+    }
+
+    /// Names the two VLANs that [`XdpFunction::Trunk`] joins.
+    pub(crate) fn set_vlans(&mut self, ids: [u16; 2]) -> anyhow::Result<()> {
+        let map = self.object.map_mut("VLANS").context("no map VLANS")?;
+        Ok(Array::<_, [u16; 2]>::try_from(map)?.set(0, ids.map(u16::to_be), 0)?)
     }
 
     /// Replaces the ports.

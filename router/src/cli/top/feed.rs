@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
-use weir_daemon::protocol::current::{Flows, Stats};
+use weir_daemon::protocol::current::{ClassOrder, ClassQuery, ClassStats, Flows, Stats};
 use weir_daemon::socket::Client;
 
 use crate::cli::client::set;
 
 /// Whatever the interval of the plots, since the router stops counting when it is not asked.
-const FLOWS_INTERVAL: Duration = Duration::from_secs(1);
+const PANE_INTERVAL: Duration = Duration::from_secs(1);
+const MOST_CLASSES: usize = 100;
 
 #[derive(Debug, PartialEq)]
 pub enum Order {
@@ -21,8 +22,44 @@ pub enum Order {
         port: String,
         changes: Vec<(String, String)>,
     },
-    /// Whether to read the flows too, which costs the router time for each packet.
-    WatchFlows(bool),
+    /// What else to read, if anything.
+    Watch(Option<Pane>),
+}
+
+/// What is shown in place of the plots.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pane {
+    /// These cost the router time for each packet.
+    Flows,
+    /// The circuits if there are any, and else all classes.
+    Classes(ClassOrder),
+}
+
+impl Pane {
+    fn read(self, socket: &Path) -> Result<News> {
+        let mut client = Client::connect(socket)?;
+        let Self::Classes(order) = self else {
+            return client.flows().map(News::Flows);
+        };
+        let mut read = |circuits| {
+            let (sort, limit) = (Some(order), Some(MOST_CLASSES));
+            client.classes(ClassQuery {
+                sort,
+                limit,
+                circuits,
+                ..ClassQuery::default()
+            })
+        };
+        let circuits = read(true)?;
+        Ok(News::Classes(
+            if circuits.total > 0 {
+                circuits
+            } else {
+                read(false)?
+            }
+            .classes,
+        ))
+    }
 }
 
 /// Average queue in packets, and probability.
@@ -32,6 +69,7 @@ pub enum News {
     /// The statistics, and each port's drop curve.
     Reading(Box<Stats>, Vec<Curve>),
     Flows(Flows),
+    Classes(Vec<ClassStats>),
     /// Why there is no reading.
     Lost(String),
     /// What came of an order: its warnings, or why it was refused.
@@ -64,12 +102,12 @@ impl Feed {
 }
 
 fn keep_reading(socket: &Path, interval: Duration, orders: &Receiver<Order>, tell: &Sender<News>) {
-    let (mut due, mut flows_due) = (Instant::now(), None);
+    let (mut due, mut pane) = (Instant::now(), None);
     loop {
         // A new connection each time finds a router that was restarted.
-        let news = match orders.recv_deadline(flows_due.map_or(due, |at| due.min(at))) {
-            Ok(Order::WatchFlows(watches)) => {
-                flows_due = watches.then(Instant::now);
+        let news = match orders.recv_deadline(pane.map_or(due, |(_, at)| due.min(at))) {
+            Ok(Order::Watch(watched)) => {
+                pane = watched.map(|it| (it, Instant::now()));
                 continue;
             }
             Ok(Order::Set { port, changes }) => {
@@ -78,12 +116,12 @@ fn keep_reading(socket: &Path, interval: Duration, orders: &Receiver<Order>, tel
                     Client::connect(socket).and_then(|mut client| set(&mut client, &port, changes)),
                 )
             }
-            Err(RecvTimeoutError::Timeout) if flows_due.is_some_and(|at| at < due) => {
-                flows_due = Some(Instant::now() + FLOWS_INTERVAL);
-                match Client::connect(socket).and_then(|mut client| client.flows()) {
-                    Ok(flows) => News::Flows(flows),
-                    Err(error) => News::Lost(format!("{error:#}")),
-                }
+            Err(RecvTimeoutError::Timeout)
+                if let Some((pane, at)) = pane.as_mut().filter(|it| it.1 < due) =>
+            {
+                *at = Instant::now() + PANE_INTERVAL;
+                pane.read(socket)
+                    .unwrap_or_else(|error| News::Lost(format!("{error:#}")))
             }
             Err(RecvTimeoutError::Timeout) => {
                 due = Instant::now() + interval;

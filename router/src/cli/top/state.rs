@@ -8,9 +8,9 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use strum::IntoEnumIterator;
 use weir_core::settings::Kind;
 use weir_daemon::config::parse_change;
-use weir_daemon::protocol::current::{Change, Flows, PortStats, Stats};
+use weir_daemon::protocol::current::{Change, ClassOrder, ClassStats, Flows, PortStats, Stats};
 
-use super::feed::{Curve, News, Order};
+use super::feed::{Curve, News, Order, Pane};
 
 /// How many readings the plots hold.
 pub const READINGS: usize = 120;
@@ -44,8 +44,8 @@ pub struct State {
     pub prompt: Option<Prompt>,
     /// Shown in place of the plots.
     pub flows: Option<Flows>,
-    /// Whether the classes are, unless the flows are.
-    pub shows_classes: bool,
+    /// The same, with what they are sorted by.
+    pub classes: Option<(ClassOrder, Vec<ClassStats>)>,
     selected: usize,
     curves: Vec<Curve>,
     history: HashMap<String, VecDeque<Sample>>,
@@ -66,7 +66,7 @@ impl State {
             message: None,
             prompt: None,
             flows: None,
-            shows_classes: false,
+            classes: None,
             curves: Vec::new(),
             history: HashMap::new(),
             heard: Instant::now(),
@@ -95,6 +95,7 @@ impl State {
         match news {
             News::Reading(stats, curves) => self.read(*stats, curves),
             News::Flows(flows) => self.flows = self.flows.is_some().then_some(flows),
+            News::Classes(classes) => self.classes = self.classes.take().map(|it| (it.0, classes)),
             News::Lost(why) => self.lost = Some(why),
             News::Answer(Ok(warnings)) => {
                 self.message = Some((format!("Changed. {}", warnings.join(" ")), false))
@@ -177,11 +178,21 @@ impl State {
             KeyCode::Char('s') => self.prompt = ask(None),
             KeyCode::Char('f') => {
                 self.flows = self.flows.is_none().then(Flows::default);
-                return ControlFlow::Continue(Some(Order::WatchFlows(self.flows.is_some())));
+                self.classes = None;
+                let pane = self.flows.as_ref().map(|_| Pane::Flows);
+                return ControlFlow::Continue(Some(Order::Watch(pane)));
             }
             KeyCode::Char('c') => {
-                self.shows_classes ^= true;
-                return ControlFlow::Continue(self.flows.take().map(|_| Order::WatchFlows(false)));
+                let order = match self.classes.take().map(|it| it.0) {
+                    None => Some(ClassOrder::Rate),
+                    Some(ClassOrder::Rate) => Some(ClassOrder::Delay),
+                    Some(ClassOrder::Delay) => Some(ClassOrder::Drops),
+                    Some(ClassOrder::Drops) => Some(ClassOrder::Rtt),
+                    Some(_) => None,
+                };
+                (self.flows, self.classes) =
+                    (None, order.map(|it| (it, self.stats.classes.clone())));
+                return ControlFlow::Continue(Some(Order::Watch(order.map(Pane::Classes))));
             }
             KeyCode::Tab | KeyCode::Right => self.selected = (self.selected + 1) % ports,
             KeyCode::BackTab | KeyCode::Left => self.selected = (self.selected + ports - 1) % ports,

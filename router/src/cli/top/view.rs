@@ -34,8 +34,9 @@ pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
         frame.render_widget(Paragraph::new(lines), head);
         match &state.flows {
             Some(flows) => frame.render_widget(heaviest(flows, port, body.height), body),
-            None if state.shows_classes => {
-                let lines = crate::cli::classes::lines(&state.stats.classes);
+            None if let Some((order, classes)) = &state.classes => {
+                let mut lines = crate::cli::classes::lines(classes);
+                lines[0] += &format!(", by {order:?}; c for the next").to_lowercase();
                 frame.render_widget(Paragraph::new(lines.join("\n")), body);
             }
             None => plots(frame, body, state, port, colour),

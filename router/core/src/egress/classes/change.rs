@@ -1,6 +1,6 @@
 //! How a port's classes answer their mail, and give way to new ones with no frame lost or reordered.
 
-use super::mail::{LeafSample, Mail};
+use super::mail::{Mail, SLICE};
 use super::plan::Plan;
 use crate::egress::discipline::Disciplines;
 use crate::egress::line::Line;
@@ -10,9 +10,6 @@ use crate::egress::slab::List;
 use crate::matching::DEFAULT;
 use crate::units::Nanos;
 
-/// A leaf that has been empty for this long goes back to the pool.
-const UNUSED: Nanos = Nanos::from_secs(3);
-
 /// The port's own parts, which stand empty while it has classes.
 pub(in crate::egress) struct Port<'a, F> {
     pub queue: &'a mut Queue<F>,
@@ -21,7 +18,8 @@ pub(in crate::egress) struct Port<'a, F> {
 }
 
 impl<F> Plan<F> {
-    /// Takes up new settings for its leaves, tells of each, and releases those that are not in use.
+    /// Takes up new leaves and settings. If asked, it tells of the next slice of leaves, and releases
+    /// those of them that are not in use.
     pub(in crate::egress) fn answer(
         &mut self,
         mail: &mut Mail<F>,
@@ -30,36 +28,50 @@ impl<F> Plan<F> {
     ) {
         for (leaf, since, settings) in &mut mail.tunings {
             let leaf = &mut self.leaves[*leaf as usize];
-            if leaf.owner.is_some() && leaf.sample(now).0.started == *since {
+            if leaf.owner.is_some() && leaf.started() == *since {
                 leaf.apply(settings, port, now);
             }
         }
         mail.lines.extend(self.lines.take_counts());
-        self.bound.retain(|&place| {
-            let leaf = &mut self.leaves[place as usize];
-            let (Some((class, host)), (sample, waited)) = (leaf.owner, leaf.sample(now)) else {
-                return false;
+        if mail.plan.is_some() {
+            return;
+        }
+        self.stock(mail);
+        for _ in 0..SLICE * usize::from(mail.visits) {
+            let Some(&place) = self.bound.get(self.visited) else {
+                self.tree.withdraw_idle_claims();
+                (mail.visits, self.visited) = (false, 0);
+                break;
             };
-            mail.samples.push(LeafSample {
-                leaf: place,
-                class,
-                sample,
-                waited,
-            });
-            if leaf.unused_for(now) < UNUSED || (class, host) == (DEFAULT, None) {
-                return true;
-            }
-            let entry = &mut self.entries[class as usize];
-            match host {
-                Some(host) => {
-                    entry.hosts -= u32::from(self.by_host.remove(&(class, host)).is_some())
+            let leaf = &self.leaves[place as usize];
+            match leaf.owner {
+                Some(owner) if leaf.is_forsaken(now) && owner != (DEFAULT, None) => {
+                    self.disown(owner);
+                    self.bound.swap_remove(self.visited);
+                    self.retire(place, mail, port, now);
                 }
-                None => entry.leaf = None,
+                _ => {
+                    mail.samples.extend(leaf.tell(place, false, now));
+                    self.visited += 1;
+                }
             }
-            mail.retired.push(leaf.release(&self.blank, port, now));
-            self.free[usize::from(!leaf.is_full_size())].push(place);
-            false
-        });
+        }
+        mail.spare = self.free[1].len();
+    }
+
+    fn stock(&mut self, mail: &mut Mail<F>) {
+        for leaf in mail.leaves.drain(..) {
+            self.free[usize::from(!leaf.is_full_size())].push(self.leaves.len() as u32);
+            self.leaves.push(leaf);
+        }
+    }
+
+    /// Puts an empty leaf back in the pool.
+    fn retire(&mut self, place: u32, mail: &mut Mail<F>, port: &mut Queue<F>, now: Nanos) {
+        let leaf = &mut self.leaves[place as usize];
+        mail.samples.extend(leaf.tell(place, true, now));
+        (mail.retired).push(leaf.release(&self.layout.blank, port, now));
+        self.free[usize::from(!leaf.is_full_size())].push(place);
     }
 
     /// Moves every frame from the `old` classes, or from the port's own queue, to the `new` ones, or
@@ -83,14 +95,12 @@ impl<F> Plan<F> {
             None => waiting = disciplines.give_up(queue, now),
         }
         let Some(new) = new else {
-            for leaf in old.iter_mut().flat_map(|old| &mut old.leaves) {
-                let mut frames = leaf.give_up(queue, now);
+            while let Some(old) = &mut old
+                && let Some(place) = old.bound.pop()
+            {
+                let mut frames = old.leaves[place as usize].give_up(queue, now);
                 queue.slab.append_all(&mut waiting, &mut frames);
-            }
-            for old in old.iter_mut() {
-                let bound = old.leaves.iter_mut().filter(|leaf| leaf.owner.is_some());
-                mail.retired
-                    .extend(bound.map(|leaf| leaf.release(&old.blank, queue, now)));
+                old.retire(place, mail, queue, now);
             }
             while let Some(index) = queue.slab.pop(&mut waiting) {
                 disciplines.take_over(queue, index, now);
@@ -100,15 +110,20 @@ impl<F> Plan<F> {
             }
             return;
         };
-        if let Some(old) = old {
-            new.leaves.append(&mut old.leaves);
-        }
-        new.leaves.append(&mut new.added);
         new.tree.advance(now);
-        for place in (0..new.leaves.len() as u32).rev() {
-            let mut frames = new.inherit(place, (queue, mail), now);
-            queue.slab.append_all(&mut waiting, &mut frames);
+        if let Some(old) = old {
+            new.mark_strays(old, queue, sink);
+            new.leaves.append(&mut old.leaves);
+            for (free, earlier) in new.free.iter_mut().zip(&mut old.free) {
+                free.append(earlier);
+            }
+            std::mem::swap(&mut new.movable, &mut old.movable);
+            for &place in &old.bound {
+                let mut frames = new.inherit(place, old, (queue, mail), now);
+                queue.slab.append_all(&mut waiting, &mut frames);
+            }
         }
+        new.stock(mail);
         new.bind((DEFAULT, None), queue, now);
         new.take_over(waiting, queue, now, sink);
         while let Some(index) = queue.slab.pop(&mut delayed) {
@@ -118,39 +133,67 @@ impl<F> Plan<F> {
                 None => line.take_over(&mut queue.slab, index),
             }
         }
+        mail.spare = new.free[1].len();
     }
 
-    /// Enters a leaf of the plan before, and gives those of its frames that must be sorted again.
+    /// Marks each of the `old` leaves that holds a frame which now belongs in another.
+    fn mark_strays(&self, old: &mut Self, port: &mut Queue<F>, sink: &mut impl Sink<F>) {
+        let mut may_have_moved = false;
+        for frame in port.slab.frames() {
+            let read = old.reader.identify(frame, sink);
+            may_have_moved |= read.as_ref().is_some_and(|it| it.provisional.is_some());
+            let subject = read.as_ref().map(|it| &it.subject);
+            let (class, host) = old.owner_of(subject);
+            let successor = self.succession.places[class as usize].map(|it| (it, host));
+            let has_moved = successor != Some(self.owner_of(subject));
+            // With no leaf of its own, it has shared one of the others.
+            let (own, shared) = (old.known_leaf((class, host)), [class, DEFAULT]);
+            let leaf = own.or_else(|| shared.iter().find_map(|&it| old.known_leaf((it, None))));
+            if let Some(leaf) = leaf.filter(|_| has_moved || own.is_none()) {
+                old.leaves[leaf as usize].has_strays = true;
+            }
+        }
+        // What the sink knows now need not be what it knew when a frame was sorted.
+        for &leaf in old.bound.iter().filter(|_| may_have_moved) {
+            old.leaves[leaf as usize].has_strays = true;
+        }
+    }
+
+    /// Enters a leaf of the `old` plan, and gives those of its frames that must be sorted again.
     fn inherit(
         &mut self,
         place: u32,
+        old: &Self,
         (port, mail): (&mut Queue<F>, &mut Mail<F>),
         now: Nanos,
     ) -> List {
-        let owner = self.leaves[place as usize].owner.and_then(|(class, host)| {
-            let class = self.successors[class as usize]?;
-            let entry = &self.entries[class as usize];
-            (entry.template.is_some() && (host.is_none() || entry.host_rate.is_some()))
+        let before = self.leaves[place as usize].owner;
+        let owner = before.and_then(|(class, host)| {
+            let class = self.succession.places[class as usize].filter(|&it| self.has(it))?;
+            (host.is_none() || self.layout.classes[class as usize].host_rate.is_some())
                 .then_some((class, host))
         });
         let leaf = &mut self.leaves[place as usize];
-        let strays = if owner.is_some() && self.sorts_alike {
-            List::EMPTY
-        } else {
-            leaf.give_up(port, now)
+        let strays = match std::mem::take(&mut leaf.has_strays) || owner.is_none() {
+            true => leaf.give_up(port, now),
+            false => List::EMPTY,
         };
-        match owner {
-            Some(owner) => {
-                let has_frames = leaf.packets() > 0;
-                leaf.owner = Some(owner);
-                self.enrol(place, owner);
-                self.tree.update(place, has_frames, 0);
-            }
-            None => {
-                mail.retired
-                    .extend(leaf.owner.map(|_| leaf.release(&self.blank, port, now)));
-                self.free[usize::from(!leaf.is_full_size())].push(place);
-            }
+        let Some(((earlier, _), owner)) = before.zip(owner) else {
+            self.retire(place, mail, port, now);
+            return strays;
+        };
+        let kept = (old.layout.seats[earlier as usize].template)
+            .and_then(|it| self.succession.templates[it as usize]);
+        let template = self.layout.seats[owner.0 as usize].template;
+        if let Some(template) = template.filter(|&it| Some(it) != kept) {
+            let mut settings = self.layout.templates[template as usize].clone();
+            leaf.apply(&mut settings, port, now);
+            mail.retired.push(settings);
+        }
+        let has_frames = leaf.packets() > 0;
+        self.enrol(place, owner);
+        if has_frames {
+            self.tree.update(place, true);
         }
         strays
     }

@@ -52,6 +52,10 @@ impl Heaps {
         (span.length > 0).then(|| self.entries[span.start as usize])
     }
 
+    pub fn length(&self, heap: u32) -> u32 {
+        self.spans[heap as usize].length
+    }
+
     #[inline]
     pub fn has(&self, node: u32) -> bool {
         self.places[node as usize] != ABSENT

@@ -3,15 +3,28 @@
 //! Leaves come from a pool, and belong to a class only while it has traffic. They keep their frames
 //! in the port's slab, which is lent to them for each step.
 
+use std::sync::Arc;
+
+use strum::EnumCount;
+
+use super::mail::LeafSample;
 use crate::aqm::Action;
 use crate::egress::classify::{self, Record};
 use crate::egress::discipline::{self, Disciplines, FULL, SMALL};
 use crate::egress::event::{DropReason, Event};
 use crate::egress::queue::{self, Arrival, Queue};
-use crate::egress::sample::Sample;
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, List};
+use crate::matching::{Class, End};
+use crate::packet::Packet;
+use crate::packet::question::Timer;
 use crate::units::Nanos;
+
+/// An empty leaf goes back to the pool after this long, or sooner if its AQM has had nothing to learn.
+const PATIENCE: [Nanos; 2] = [Nanos::from_secs(3), Nanos::from_millis(250)];
+/// The time between two of a subscriber's packets that are timed, and between two tries to find one.
+const ASK_EVERY: Nanos = Nanos::from_millis(250);
+const TRY_EVERY: Nanos = Nanos::from_millis(10);
 
 /// What a leaf runs by. Copying it allocates nothing.
 #[derive(Clone, Debug)]
@@ -40,8 +53,13 @@ macro_rules! either {
 pub(super) type Owner = (u32, Option<u128>);
 
 #[derive(Debug)]
-pub(super) struct Leaf<F> {
-    pub owner: Option<Owner>,
+pub(crate) struct Leaf<F> {
+    pub(super) owner: Option<Owner>,
+    /// Whether a change of classes has taken some of its frames away.
+    pub(super) has_strays: bool,
+    /// Its subscriber's. It listens for answers, unless it has a time to ask.
+    timer: Option<Arc<Timer>>,
+    next_question: Nanos,
     queue: Queue<F>,
     order: Order,
     used: Use,
@@ -60,6 +78,8 @@ struct Use {
     /// When it last sent with more to send, and the time between two such turns.
     last_turn: Option<Nanos>,
     gap: Nanos,
+    /// The marks and drops that the port has been told of.
+    told: (u64, [u64; DropReason::COUNT]),
 }
 
 impl<F> Leaf<F> {
@@ -67,6 +87,9 @@ impl<F> Leaf<F> {
     pub fn new(is_full: bool, blank: &Settings) -> Self {
         Self {
             owner: None,
+            has_strays: false,
+            timer: None,
+            next_question: Nanos::MAX,
             queue: Queue::for_a_class(blank.queue.clone(), blank.classify),
             order: match is_full {
                 true => Order::Full(Disciplines::new(blank.discipline)),
@@ -81,21 +104,30 @@ impl<F> Leaf<F> {
     }
 
     #[inline]
-    pub fn packets(&self) -> u32 {
+    pub(super) fn packets(&self) -> u32 {
         self.queue.backlog.packets
     }
 
-    pub fn expect_segments(&mut self, in_super_packet: bool) {
+    pub(super) fn expect_segments(&mut self, in_super_packet: bool) {
         self.queue.classifier.expect_segments(in_super_packet);
     }
 
     /// How long it has had nothing to send.
-    pub fn unused_for(&self, now: Nanos) -> Nanos {
+    pub(super) fn unused_for(&self, now: Nanos) -> Nanos {
         if self.packets() == 0 {
             now - self.used.missed_from
         } else {
             Nanos::ZERO
         }
+    }
+
+    pub(super) fn started(&self) -> Nanos {
+        self.used.started
+    }
+
+    /// Whether it should go back to the pool.
+    pub(super) fn is_forsaken(&self, now: Nanos) -> bool {
+        self.unused_for(now) >= PATIENCE[usize::from(self.used.told == Default::default())]
     }
 
     /// Lends it the slab for one step, and keeps the port's backlog the sum of its leaves'.
@@ -115,14 +147,27 @@ impl<F> Leaf<F> {
         std::mem::swap(&mut own.slab, &mut port.slab);
         port.backlog.packets += own.backlog.packets;
         port.backlog.bytes += own.backlog.bytes;
-        if own.debt.is_owed() {
-            port.debt.take_over(&mut own.debt, port.settings.full_size);
+        if own.has_signalled {
+            self.tell_port(port);
         }
         outcome
     }
 
+    /// Keeps the port's drops and marks the sums of its leaves'.
+    #[inline(never)]
+    fn tell_port(&mut self, port: &mut Queue<F>) {
+        let own = &mut self.queue;
+        let (marks, dropped) = std::mem::replace(&mut self.used.told, (own.marks, own.dropped));
+        port.marks += own.marks - marks;
+        for (reason, total) in port.dropped.iter_mut().enumerate() {
+            *total += own.dropped[reason] - dropped[reason];
+        }
+        port.debt.take_over(&mut own.debt, port.settings.full_size);
+        own.has_signalled = false;
+    }
+
     /// Swaps its settings for `other`.
-    pub fn apply(&mut self, other: &mut Settings, port: &mut Queue<F>, now: Nanos) {
+    pub(super) fn apply(&mut self, other: &mut Settings, port: &mut Queue<F>, now: Nanos) {
         self.step(port, now, |order, queue| {
             queue.classifier.apply(other.classify);
             queue.apply(&mut other.queue);
@@ -130,10 +175,9 @@ impl<F> Leaf<F> {
         });
     }
 
-    /// Gives it an owner. It must have the blank settings, which hold no memory to free.
-    pub fn bind(&mut self, owner: Owner, settings: &Settings, port: &mut Queue<F>, now: Nanos) {
+    /// Readies it for an owner. It must have the blank settings, which hold no memory to free.
+    pub(super) fn begin(&mut self, settings: &Settings, port: &mut Queue<F>, now: Nanos) {
         self.apply(&mut settings.clone(), port, now);
-        self.owner = Some(owner);
         self.used = Use {
             started: now,
             missed_from: now,
@@ -141,18 +185,58 @@ impl<F> Leaf<F> {
         };
     }
 
-    /// Takes an empty leaf from its owner, and leaves its counts with the port. Gives its settings.
-    pub fn release(&mut self, blank: &Settings, port: &mut Queue<F>, now: Nanos) -> Settings {
+    /// The layout of its class must outlive this, or the timer could be freed here.
+    pub(super) fn belong(&mut self, owner: Owner, class: &Class) {
+        (self.owner, self.timer) = (Some(owner), class.timer.clone());
+        let asks = class.end == End::To && self.timer.is_some();
+        self.next_question = if asks { Nanos::ZERO } else { Nanos::MAX };
+    }
+
+    /// Shows it a frame that leaves.
+    #[inline(always)]
+    pub(super) fn ask(&mut self, frame: &mut F, now: Nanos, sink: &mut impl Sink<F>) {
+        if now >= self.next_question {
+            self.ask_by(sink.peek(frame), now);
+        }
+    }
+
+    #[cold]
+    fn ask_by(&mut self, headers: &[u8], now: Nanos) {
+        let question = Packet::behind_labels(headers).and_then(|it| it.question(headers));
+        self.next_question = now + question.map_or(TRY_EVERY, |_| ASK_EVERY);
+        if let Some((timer, question)) = self.timer.as_ref().zip(question) {
+            timer.ask(question, now);
+        }
+    }
+
+    /// Shows it a frame that arrives.
+    #[inline(always)]
+    pub(super) fn listen(&self, frame: &mut F, now: Nanos, sink: &mut impl Sink<F>) {
+        if let Some(timer) = &self.timer
+            && self.next_question == Nanos::MAX
+            && timer.is_open()
+        {
+            hear(timer, sink.peek(frame), now);
+        }
+    }
+
+    /// Takes an empty leaf from its owner. Gives its settings.
+    pub(super) fn release(
+        &mut self,
+        blank: &Settings,
+        port: &mut Queue<F>,
+        now: Nanos,
+    ) -> Settings {
         let mut settings = blank.clone();
         self.apply(&mut settings, port, now);
-        self.queue.hand_counts_to(port);
-        self.owner = None;
+        self.queue.forget();
+        (self.owner, self.timer) = (None, None);
         settings
     }
 
     /// Gives the frame back as sent, if it `may_pass` and the AQM agrees.
     #[inline(always)]
-    pub fn enqueue(
+    pub(super) fn enqueue(
         &mut self,
         (frame, size, may_pass): (F, u32, bool),
         port: &mut Queue<F>,
@@ -191,12 +275,19 @@ impl<F> Leaf<F> {
 
     /// Drops a frame that is not to join.
     #[cold]
-    pub fn refuse(&mut self, (frame, size): (F, u32), now: Nanos, sink: &mut impl Sink<F>) {
+    pub(super) fn refuse(
+        &mut self,
+        (frame, size): (F, u32),
+        port: &mut Queue<F>,
+        now: Nanos,
+        sink: &mut impl Sink<F>,
+    ) {
         (self.queue).discard(frame, size, Nanos::ZERO, now, DropReason::QueueFull, sink);
+        self.tell_port(port);
     }
 
     #[inline(always)]
-    pub fn dequeue(
+    pub(super) fn dequeue(
         &mut self,
         port: &mut Queue<F>,
         now: Nanos,
@@ -215,7 +306,7 @@ impl<F> Leaf<F> {
 
     /// Takes note of a turn `at` the link's time, after which it loses nothing until `unused_from`.
     #[inline]
-    pub fn note_turn(&mut self, at: Nanos, unused_from: Nanos) {
+    pub(super) fn note_turn(&mut self, at: Nanos, unused_from: Nanos) {
         let used = &mut self.used;
         used.gap = used.last_turn.map_or(used.gap, |last| at - last);
         used.last_turn = (self.queue.backlog.packets > 0).then_some(at);
@@ -223,7 +314,7 @@ impl<F> Leaf<F> {
     }
 
     /// Gives up its frames, in the order in which they would have left.
-    pub fn give_up(&mut self, port: &mut Queue<F>, now: Nanos) -> List {
+    pub(super) fn give_up(&mut self, port: &mut Queue<F>, now: Nanos) -> List {
         self.used.last_turn = None;
         self.step(
             port,
@@ -233,7 +324,7 @@ impl<F> Leaf<F> {
     }
 
     /// Takes a frame that another has given up. It leaves before any that arrives later.
-    pub fn take_over(&mut self, index: Index, port: &mut Queue<F>, now: Nanos) {
+    pub(super) fn take_over(&mut self, index: Index, port: &mut Queue<F>, now: Nanos) {
         self.step(
             port,
             now,
@@ -241,7 +332,7 @@ impl<F> Leaf<F> {
         );
     }
 
-    pub fn flush(
+    pub(super) fn flush(
         &mut self,
         reason: DropReason,
         port: &mut Queue<F>,
@@ -255,23 +346,28 @@ impl<F> Leaf<F> {
         );
     }
 
-    /// Adds its drops and marks to a sample of the port.
-    pub fn add_to(&self, sample: &mut Sample) {
-        sample.marks += self.queue.marks;
-        for (total, more) in sample.dropped.iter_mut().zip(self.queue.dropped) {
-            *total += more;
-            sample.arrivals += more;
-        }
-    }
-
-    /// The leaf as if it were a port, and the sum of its packets' waits.
-    pub fn sample(&self, now: Nanos) -> (Sample, Nanos) {
-        let (used, idle) = (self.used, self.unused_for(now));
+    /// The leaf at this place as if it were a port, if it has an owner.
+    pub(super) fn tell(&self, leaf: u32, is_last: bool, now: Nanos) -> Option<LeafSample> {
+        let (used, idle) = (&self.used, self.unused_for(now));
         let view = either!(&self.order, it => it.view(&self.queue, now));
         let mut sample = self.queue.sample(view, now, idle);
         sample.arrivals += used.sent_packets;
         (sample.sent_packets, sample.sent_bytes) = (used.sent_packets, used.sent_bytes);
         (sample.started, sample.idle) = (used.started, used.idle + idle);
-        (sample, used.waited)
+        Some(LeafSample {
+            leaf,
+            class: self.owner?.0,
+            sample,
+            waited: used.waited,
+            is_last,
+        })
     }
+}
+
+#[cold]
+fn hear(timer: &Timer, headers: &[u8], now: Nanos) {
+    timer.hear(
+        Packet::behind_labels(headers).and_then(|it| it.answer(headers)),
+        now,
+    );
 }

@@ -24,8 +24,8 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    /// Adds one, and gives its place.
-    pub fn add(&mut self, class: u32, settings: line::Settings) -> u32 {
+    /// Their places are in the order in which they are added.
+    pub fn add(&mut self, class: u32, settings: line::Settings) {
         let (line, counts) = (Line::new(settings), Counts::default());
         self.lines.push(ClassLine {
             class,
@@ -33,7 +33,6 @@ impl Lines {
             counts,
         });
         self.busy.reserve(self.lines.len());
-        self.lines.len() as u32 - 1
     }
 
     #[inline]

@@ -1,18 +1,22 @@
 //! What passes between the control thread and a port's classes.
 
 use super::counts::Counts;
-use super::leaf;
+use super::leaf::{self, Leaf};
 use super::plan::Plan;
 use crate::egress::sample::Sample;
 use crate::units::Nanos;
 
-/// A leaf that is in use.
+/// The most leaves that one exchange tells of, so that it keeps no frame waiting for long.
+pub(crate) const SLICE: usize = 128;
+
+/// A leaf that is in use, or has been until now.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LeafSample {
     pub leaf: u32,
     pub class: u32,
     pub sample: Sample,
     pub waited: Nanos,
+    pub is_last: bool,
 }
 
 /// It goes to [`Egress::exchange`](crate::egress::Egress::exchange) and comes back, with all the
@@ -23,13 +27,17 @@ pub struct Mail<F> {
     pub(crate) plan: Option<Option<Box<Plan<F>>>>,
     /// New settings for a leaf, if it has still had its owner since that time.
     pub(crate) tunings: Vec<(u32, Nanos, leaf::Settings)>,
+    /// More for the pool.
+    pub(crate) leaves: Vec<Box<Leaf<F>>>,
+    /// Whether to tell of the next slice of leaves. It comes back false after the last.
+    pub(crate) visits: bool,
     pub(crate) samples: Vec<LeafSample>,
     /// What each class's line has done since the last exchange.
     pub(crate) lines: Vec<(u32, Counts)>,
     /// The settings of released leaves, to be freed.
     pub(crate) retired: Vec<leaf::Settings>,
-    /// Whether it has been to the port since it was last read.
-    pub(crate) is_answered: bool,
+    /// How many small leaves have no owner.
+    pub(crate) spare: usize,
 }
 
 impl<F> Default for Mail<F> {
@@ -37,17 +45,12 @@ impl<F> Default for Mail<F> {
         Self {
             plan: None,
             tunings: Vec::new(),
+            leaves: Vec::new(),
+            visits: false,
             samples: Vec::new(),
             lines: Vec::new(),
             retired: Vec::new(),
-            is_answered: false,
+            spare: 0,
         }
-    }
-}
-
-impl<F> Mail<F> {
-    /// Whether it has anything for the port.
-    pub fn is_urgent(&self) -> bool {
-        self.plan.is_some() || !self.tunings.is_empty()
     }
 }

@@ -1,10 +1,15 @@
-//! A port's classes as the worker holds them. The control thread builds all of it.
+//! A port's classes as one worker holds them. The control thread builds all of it.
+//!
+//! A class that has no traffic takes four bytes here, and room for a place in its parent's heaps.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
-use super::leaf::{self, Leaf, Owner};
+use super::layout::{HOSTS, Layout, Shard};
+use super::leaf::{Leaf, Owner};
+use super::lease::SharedCap;
 use super::lines::Lines;
 use super::reader::{Read, Reader};
 use super::tree::{Terms, Tree};
@@ -12,131 +17,118 @@ use crate::egress::line;
 use crate::egress::queue::Queue;
 use crate::egress::sink::Sink;
 use crate::egress::slab::List;
-use crate::matching::{Class, DEFAULT, End, Matcher, Sort};
+use crate::matching::{DEFAULT, Sort};
 use crate::packet::keyed;
 use crate::packet::subject::Subject;
 use crate::units::{Nanos, Rate};
 
-/// How many addresses of a class have a queue each. The rest share one.
-pub(crate) const HOSTS: u32 = 256;
 /// How many flows' queues are remembered, of those whose class may change.
 const MOVABLE: usize = 4096;
+const NO_LEAF: u32 = u32::MAX;
 
-/// The parts of a plan that come from settings.
-pub(crate) struct Parts<'a> {
-    pub classes: &'a [Class],
-    /// Each class's floor once it has been shrunk, and the place of its queue's settings.
-    pub floors: Vec<Option<Rate>>,
-    pub queues: Vec<Option<u32>>,
-    pub templates: Vec<leaf::Settings>,
-    pub blank: leaf::Settings,
-    pub lines: Vec<(u32, line::Settings)>,
-    /// The place that each class of the plan in force has in this one.
-    pub successors: Vec<Option<u32>>,
-    /// Whether every frame goes to the same leaf under both.
-    pub sorts_alike: bool,
-    /// How many leaves that plan has, and how many to add: of full size, and small.
-    pub inherited: usize,
-    pub added: [usize; 2],
-    pub seed: u64,
+/// What becomes of one layout's classes in the next.
+#[derive(Debug, Default)]
+pub(crate) struct Succession {
+    /// The place that each has there.
+    pub places: Vec<Option<u32>>,
+    /// The same for the settings of their queues.
+    pub templates: Vec<Option<u32>>,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Entry {
-    pub end: End,
-    pub host_rate: Option<Rate>,
-    pub template: Option<u32>,
-    pub line: Option<u32>,
-    /// Its own leaf, and how many its addresses have.
-    pub leaf: Option<u32>,
-    pub hosts: u32,
+/// What a plan is made of.
+pub(crate) struct Parts<'a> {
+    pub layout: Arc<Layout>,
+    pub succession: Arc<Succession>,
+    pub shard: Shard,
+    /// With several workers: one for each branch, and the port's rate with its own.
+    pub shared: &'a [Arc<SharedCap>],
+    pub port: Option<(Rate, Arc<SharedCap>)>,
+    pub lines: Vec<(u32, line::Settings)>,
+    /// How many leaves it starts with, and the most that it may come to have.
+    pub leaves: [usize; 2],
 }
 
 #[derive(Debug)]
 pub(crate) struct Plan<F> {
-    matcher: Matcher,
-    reader: Reader,
-    pub(super) entries: Vec<Entry>,
-    templates: Vec<leaf::Settings>,
-    pub(super) blank: leaf::Settings,
+    pub(super) layout: Arc<Layout>,
+    pub(super) succession: Arc<Succession>,
+    pub(super) shard: Shard,
+    pub(super) reader: Reader,
     pub(super) tree: Tree,
     pub(super) lines: Lines,
-    pub(super) leaves: Vec<Leaf<F>>,
-    /// These join those of the plan before, when this one takes over.
-    pub(super) added: Vec<Leaf<F>>,
-    pub(super) successors: Vec<Option<u32>>,
-    pub(super) sorts_alike: bool,
+    pub(super) leaves: Vec<Box<Leaf<F>>>,
     /// The leaves that have an owner, and those that have none: of full size, and small.
     pub(super) bound: Vec<u32>,
     pub(super) free: [Vec<u32>; 2],
-    pub(super) by_host: HashMap<(u32, u128), u32, FixedState>,
+    /// How many of `bound` have been told of in this round.
+    pub(super) visited: usize,
+    /// By class, its leaf, unless it has one for each address.
+    by_class: Vec<u32>,
+    by_host: HashMap<Owner, u32, FixedState>,
+    /// For each class that has, how many.
+    hosts: HashMap<u32, u32, FixedState>,
     /// A flow's hash, and the leaf that it last went to.
-    movable: Box<[(u32, u32)]>,
-    seed: u64,
+    pub(super) movable: Box<[(u32, u32)]>,
     /// While a super-packet's segments arrive: their leaf, once the first has been sorted.
     pub(super) run: Option<Option<u32>>,
 }
 
 impl<F> Plan<F> {
     pub fn new(parts: Parts) -> Box<Self> {
-        let count = parts.inherited + parts.added.iter().sum::<usize>();
-        let entry = |(class, &template): (&Class, _)| Entry {
-            end: class.end,
-            host_rate: class.host_rate,
-            template,
-            line: None,
-            leaf: None,
-            hosts: 0,
-        };
-        let mut entries = Vec::from_iter(parts.classes.iter().zip(&parts.queues).map(entry));
+        let (layout, most) = (parts.layout, parts.leaves[1]);
         let mut lines = Lines::default();
         for (class, settings) in parts.lines {
-            entries[class as usize].line = Some(lines.add(class, settings));
+            lines.add(class, settings);
         }
-        let node = |(class, &floor): (&Class, _)| {
-            let terms = Terms {
-                cap: class.rate,
-                floor,
-                weight: class.weight,
-            };
-            (
-                class.parent,
-                terms,
-                1 + class.host_rate.map_or(0, |_| HOSTS),
-            )
-        };
-        let nodes = Vec::from_iter(parts.classes.iter().zip(&parts.floors).map(node));
-        let sizes = [true, false].into_iter().zip(parts.added);
-        let sizes = sizes.flat_map(|(is_full, count)| std::iter::repeat_n(is_full, count));
+        let queues = layout.queues_on(parts.shard);
+        let mut tree = Tree::new(
+            (&layout.branches, parts.port.as_ref().map(|it| it.0)),
+            queues.map(|(_, seat, count)| (seat.branch, count)),
+            parts.leaves,
+            layout.templates[0].queue.full_size,
+        );
+        if parts.shard.of > 1 {
+            let shared =
+                (parts.shared.iter().cloned()).zip(layout.branches.iter().map(|it| it.terms));
+            let port = (parts.port).map(|(rate, shared)| {
+                (
+                    shared,
+                    Terms {
+                        cap: Some(rate),
+                        ..Terms::EVEN
+                    },
+                )
+            });
+            tree.share(parts.shard.of, shared.chain(port));
+        }
+        let hasher = FixedState::with_seed(layout.entropy);
+        let mut hosts = HashMap::with_hasher(hasher.clone());
+        let places = layout.classes.iter().zip(0..);
+        hosts.extend(places.filter_map(|(class, place)| class.host_rate.and(Some((place, 0)))));
         Box::new(Self {
-            matcher: Matcher::new(parts.classes),
-            reader: Reader::new(parts.seed),
-            entries,
-            tree: Tree::new(&nodes, count, parts.templates[0].queue.full_size),
+            succession: parts.succession,
+            shard: parts.shard,
+            reader: Reader::new(layout.entropy),
+            tree,
             lines,
-            leaves: Vec::with_capacity(count),
-            added: sizes
-                .map(|is_full| Leaf::new(is_full, &parts.blank))
-                .collect(),
-            templates: parts.templates,
-            blank: parts.blank,
-            successors: parts.successors,
-            sorts_alike: parts.sorts_alike,
-            bound: Vec::with_capacity(count),
-            free: [Vec::with_capacity(count), Vec::with_capacity(count)],
+            leaves: Vec::with_capacity(most),
+            bound: Vec::with_capacity(most),
+            free: [Vec::with_capacity(most), Vec::with_capacity(most)],
+            visited: 0,
+            by_class: vec![NO_LEAF; layout.classes.len()],
             // At under half its capacity, it tidies itself in place and never grows.
             by_host: HashMap::with_capacity_and_hasher(
-                2 * count + 2,
-                FixedState::with_seed(parts.seed),
+                2 * most.min(hosts.len() * (1 + HOSTS as usize)) + 2,
+                hasher,
             ),
+            hosts,
             movable: vec![(0, 0); MOVABLE].into(),
-            seed: parts.seed,
             run: None,
+            layout,
         })
     }
 
-    /// The leaf for an arriving frame. If its flow has gone to another before, the frames there are
-    /// sorted again first, so that none is overtaken.
+    /// The leaf for an arriving frame.
     #[inline(always)]
     pub(super) fn sort(
         &mut self,
@@ -145,14 +137,35 @@ impl<F> Plan<F> {
         now: Nanos,
         sink: &mut impl Sink<F>,
     ) -> u32 {
-        let read = self.reader.read(frame, sink);
+        if !sink.identifies()
+            && let Some(subject) = Reader::plain(sink.peek(frame))
+            && let class = self.layout.matcher.find(Sort::Queue, &subject)
+            && let leaf = self.by_class[class.unwrap_or(DEFAULT) as usize]
+            && leaf != NO_LEAF
+        {
+            return leaf;
+        }
+        self.sort_any(frame, port, now, sink)
+    }
+
+    /// If the frame's flow has gone to another leaf before, the frames there are sorted again first,
+    /// so that none is overtaken.
+    #[inline(never)]
+    fn sort_any(
+        &mut self,
+        frame: &mut F,
+        port: &mut Queue<F>,
+        now: Nanos,
+        sink: &mut impl Sink<F>,
+    ) -> u32 {
+        let read = self.reader.identify(frame, sink);
         let leaf = self.leaf_of(read.as_ref().map(|it| &it.subject), port, now);
         if let Some(Read {
             provisional: Some(written),
             ..
         }) = read
         {
-            let flow = keyed(self.seed, written);
+            let flow = keyed(self.layout.entropy, written);
             let (known, last) =
                 std::mem::replace(&mut self.movable[flow as usize % MOVABLE], (flow, leaf));
             if known == flow && last != leaf {
@@ -166,7 +179,7 @@ impl<F> Plan<F> {
     fn sort_again(&mut self, leaf: u32, port: &mut Queue<F>, now: Nanos, sink: &mut impl Sink<F>) {
         if self.leaves[leaf as usize].packets() > 0 {
             let frames = self.leaves[leaf as usize].give_up(port, now);
-            self.tree.update(leaf, false, 0);
+            self.tree.update(leaf, false);
             self.take_over(frames, port, now, sink);
         }
     }
@@ -181,82 +194,105 @@ impl<F> Plan<F> {
     ) {
         while let Some(index) = port.slab.pop(&mut frames) {
             let frame = port.slab.slot(index).frame.as_mut();
-            let read = frame.and_then(|frame| self.reader.read(frame, sink));
+            let read = frame.and_then(|frame| self.reader.identify(frame, sink));
             let leaf = self.leaf_of(read.as_ref().map(|it| &it.subject), port, now);
             self.leaves[leaf as usize].take_over(index, port, now);
-            self.tree.update(leaf, true, 0);
+            self.tree.update(leaf, true);
         }
     }
 
     /// The class that a frame is queued in, and the address if that has a cap for each.
-    #[inline(always)]
-    fn owner_of(&self, subject: Option<&Subject>) -> Owner {
-        let class = subject
-            .and_then(|it| self.matcher.find(Sort::Queue, it))
-            .unwrap_or(DEFAULT);
-        let entry = &self.entries[class as usize];
-        (
-            class,
-            entry
-                .host_rate
-                .and(subject)
-                .map(|it| it.hosts[entry.end as usize]),
-        )
+    pub(super) fn owner_of(&self, subject: Option<&Subject>) -> Owner {
+        let place = subject.and_then(|it| self.layout.matcher.find_any(Sort::Queue, it));
+        let place = place.unwrap_or(DEFAULT);
+        if self.by_class[place as usize] != NO_LEAF {
+            return (place, None);
+        }
+        let class = &self.layout.classes[place as usize];
+        let host = class.host_rate.and(subject);
+        (place, host.map(|it| it.hosts[class.end as usize]))
     }
 
     /// The class that impairs a frame, and its line.
     pub(super) fn line_of(&mut self, frame: &mut F, sink: &mut impl Sink<F>) -> Option<(u32, u32)> {
-        let read = self.reader.read(frame, sink);
-        let class = read
-            .and_then(|it| self.matcher.find(Sort::Line, &it.subject))
-            .unwrap_or(DEFAULT);
-        Some((class, self.entries[class as usize].line?))
+        let read = self.reader.identify(frame, sink);
+        let class = read.and_then(|it| self.layout.matcher.find_any(Sort::Line, &it.subject));
+        let class = class.unwrap_or(DEFAULT);
+        Some((class, self.layout.seats[class as usize].line?))
     }
 
-    #[inline(always)]
+    pub(super) fn known_leaf(&self, owner: Owner) -> Option<u32> {
+        match self.by_class[owner.0 as usize] {
+            NO_LEAF => self.by_host.get(&owner).copied(),
+            leaf => Some(leaf),
+        }
+    }
+
     fn leaf_of(&mut self, subject: Option<&Subject>, port: &mut Queue<F>, now: Nanos) -> u32 {
         let owner = self.owner_of(subject);
-        let known = match owner {
-            (class, None) => self.entries[class as usize].leaf,
-            (class, Some(host)) => self.by_host.get(&(class, host)).copied(),
-        };
-        known.unwrap_or_else(|| self.bind(owner, port, now))
+        (self.known_leaf(owner)).unwrap_or_else(|| self.bind(owner, port, now))
     }
 
-    /// An address that finds no leaf shares its class's, and a class shares the default class's.
+    /// Whether this worker queues a class's frames.
+    pub(super) fn has(&self, class: u32) -> bool {
+        let seat = &self.layout.seats[class as usize];
+        seat.template.is_some()
+            && (class == DEFAULT || seat.shard(self.shard.of) == self.shard.number)
+    }
+
+    /// An address that finds no leaf shares its class's, and a class shares the default class's. So
+    /// does another worker's class, whose frames come here only while the classes change.
     #[cold]
     pub(super) fn bind(&mut self, (class, host): Owner, port: &mut Queue<F>, now: Nanos) -> u32 {
-        let entry = self.entries[class as usize];
-        let host = host.filter(|_| entry.hosts < HOSTS && !self.free[1].is_empty());
-        if let (None, Some(leaf)) = (host, entry.leaf) {
+        let has_room = |hosts: &u32| *hosts < HOSTS && !self.free[1].is_empty();
+        let owner = (
+            class,
+            host.filter(|_| self.hosts.get(&class).is_some_and(has_room)),
+        );
+        if let Some(leaf) = self.known_leaf(owner) {
             return leaf;
         }
-        let of_full_size = host.is_none().then(|| self.free[0].pop()).flatten();
-        let Some(leaf) = of_full_size.or_else(|| self.free[1].pop()) else {
-            return self.entries[DEFAULT as usize]
-                .leaf
+        let is_small = owner.1.is_some() || self.layout.classes[class as usize].is_subscriber();
+        let free = self.has(class).then(|| {
+            let mut sizes = self.free.iter_mut().skip(is_small.into());
+            sizes.find_map(Vec::pop)
+        });
+        let seat = &self.layout.seats[class as usize];
+        let Some((leaf, template)) = free.flatten().zip(seat.template) else {
+            return (self.known_leaf((DEFAULT, None)))
                 .expect("it is given one first, and keeps it");
         };
-        let template = &self.templates[entry
-            .template
-            .expect("only a class with a queue is matched")
-            as usize];
-        self.leaves[leaf as usize].bind((class, host), template, port, now);
-        self.enrol(leaf, (class, host));
+        self.leaves[leaf as usize].begin(&self.layout.templates[template as usize], port, now);
+        self.enrol(leaf, owner);
         leaf
     }
 
-    /// Enters a leaf that has this owner.
-    pub(super) fn enrol(&mut self, leaf: u32, (class, host): Owner) {
-        let entry = &mut self.entries[class as usize];
-        match host {
-            Some(host) => {
-                entry.hosts += 1;
-                self.by_host.insert((class, host), leaf);
+    /// Gives a leaf this owner.
+    pub(super) fn enrol(&mut self, leaf: u32, owner @ (place, host): Owner) {
+        let (class, seat) = (
+            &self.layout.classes[place as usize],
+            &self.layout.seats[place as usize],
+        );
+        match self.hosts.get_mut(&place) {
+            Some(hosts) => {
+                *hosts += u32::from(host.is_some());
+                self.by_host.insert(owner, leaf);
             }
-            None => entry.leaf = Some(leaf),
+            None => self.by_class[place as usize] = leaf,
         }
+        self.leaves[leaf as usize].belong(owner, class);
         self.bound.push(leaf);
-        self.tree.attach(leaf, class, entry.host_rate);
+        let cap = class.host_rate.or(seat.terms.cap);
+        self.tree
+            .attach(leaf, seat.branch, Terms { cap, ..seat.terms });
+    }
+
+    /// Forgets that this owner has a leaf.
+    pub(super) fn disown(&mut self, owner @ (class, host): Owner) {
+        self.by_class[class as usize] = NO_LEAF;
+        if let Some(hosts) = self.hosts.get_mut(&class) {
+            *hosts -= u32::from(host.is_some());
+            self.by_host.remove(&owner);
+        }
     }
 }

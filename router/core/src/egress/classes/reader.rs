@@ -29,34 +29,43 @@ impl Reader {
         }
     }
 
-    /// `None` for a frame that is not IP.
+    /// For the commonest frame, whose subject can then stay in registers.
     #[inline(always)]
-    pub fn read<F>(&mut self, frame: &mut F, sink: &mut impl Sink<F>) -> Option<Read> {
+    pub fn plain(headers: &[u8]) -> Option<Subject> {
+        Packet::plain(headers)?.whole_subject(headers)
+    }
+
+    /// By the headers alone. `None` for a frame that is not IP.
+    pub fn read(&mut self, headers: &[u8]) -> Option<Subject> {
+        let (subject, part) = Packet::behind_labels(headers)?.subject(headers, self.seed);
+        Some(self.follow(subject, part))
+    }
+
+    /// The same with all that the frame's owner knows.
+    pub fn identify<F>(&mut self, frame: &mut F, sink: &mut impl Sink<F>) -> Option<Read> {
         let headers = sink.peek(frame);
-        let (written, part) = match Packet::plain(headers) {
-            Some(packet) => packet.subject(headers, self.seed),
-            None => read_any(headers, self.seed)?,
-        };
+        let (written, part) = Packet::behind_labels(headers)?.subject(headers, self.seed);
         let mut subject = written;
         let provisional = sink.identify(frame, &mut subject).then_some(written);
-        match part {
-            None => {}
-            Some(Part::First(datagram)) => {
-                self.firsts[datagram as usize % DATAGRAMS] = (datagram, subject)
-            }
-            Some(Part::Later(datagram)) => {
-                let (known, first) = self.firsts[datagram as usize % DATAGRAMS];
-                subject = if known == datagram { first } else { subject };
-            }
-        }
         Some(Read {
-            subject,
+            subject: self.follow(subject, part),
             provisional,
         })
     }
-}
 
-#[inline(never)]
-fn read_any(headers: &[u8], seed: u64) -> Option<(Subject, Option<Part>)> {
-    Some(Packet::parse(headers)?.subject(headers, seed))
+    /// Gives a later fragment the subject of its first.
+    #[inline]
+    fn follow(&mut self, subject: Subject, part: Option<Part>) -> Subject {
+        match part {
+            None => subject,
+            Some(Part::First(datagram)) => {
+                self.firsts[datagram as usize % DATAGRAMS] = (datagram, subject);
+                subject
+            }
+            Some(Part::Later(datagram)) => {
+                let (known, first) = self.firsts[datagram as usize % DATAGRAMS];
+                if known == datagram { first } else { subject }
+            }
+        }
+    }
 }

@@ -4,15 +4,14 @@ use super::plan::Plan;
 use crate::egress::event::{DropReason, Event};
 use crate::egress::line::Line;
 use crate::egress::queue::Queue;
-use crate::egress::sample::Sample;
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, Slab};
 use crate::settings::Conditions;
 use crate::units::Nanos;
 
 impl<F> Plan<F> {
-    /// `open` is the link's time, if that is free and no class has a frame. The frame may then bypass
-    /// its queue, and is given back to be sent.
+    /// `open` is the link's time, if that is free. While no other class may send, the frame may then
+    /// bypass its queue, and is given back to be sent.
     #[inline(always)]
     pub(in crate::egress) fn enqueue(
         &mut self,
@@ -21,6 +20,8 @@ impl<F> Plan<F> {
         (now, open): (Nanos, Option<Nanos>),
         sink: &mut impl Sink<F>,
     ) -> Option<F> {
+        self.tree.advance(now);
+        let open = open.filter(|&turn| self.tree.ready_at().is_none_or(|it| it > turn));
         let turn = open.unwrap_or(now);
         self.tree.advance(turn);
         let place = match self.run {
@@ -36,16 +37,19 @@ impl<F> Plan<F> {
         // Half the port's room is open to all, and the other half is shared out evenly.
         let (half, before) = (port.slab.capacity() / 2, leaf.packets());
         if port.backlog.packets >= half && before as usize * self.bound.len() >= half as usize {
-            leaf.refuse((frame, size), now, sink);
+            leaf.refuse((frame, size), port, now, sink);
             return None;
         }
-        let may_pass = open.is_some() && self.lines.is_empty() && self.tree.is_open(place);
-        let passed = leaf.enqueue((frame, size, may_pass), port, now, sink);
-        if passed.is_some() {
-            let unused_from = self.tree.pass(place, port.settings.framing.charge(size));
+        let may_pass =
+            open.is_some() && before == 0 && self.lines.is_empty() && self.tree.is_open(place);
+        leaf.listen(&mut frame, now, sink);
+        let mut passed = leaf.enqueue((frame, size, may_pass), port, now, sink);
+        if let Some(frame) = &mut passed {
+            leaf.ask(frame, now, sink);
+            let (unused_from, _) = self.tree.pass(place, port.settings.framing.charge(size));
             leaf.note_turn(turn, unused_from);
         } else if (before == 0) != (leaf.packets() == 0) {
-            self.tree.update(place, before == 0, 0);
+            self.tree.update(place, before == 0);
         }
         passed
     }
@@ -80,7 +84,10 @@ impl<F> Plan<F> {
         sink.note_class(leaf.owner.map(|it| it.0));
         let taken = leaf.dequeue(port, at, sink);
         let bytes = taken.map_or(0, |(_, event)| port.settings.framing.charge(event.size));
-        let unused_from = self.tree.update(place, leaf.packets() > 0, bytes);
+        if let Some(frame) = taken.and_then(|(index, _)| port.slab.slot(index).frame.as_mut()) {
+            leaf.ask(frame, at, sink);
+        }
+        let unused_from = self.tree.send(place, leaf.packets() > 0, bytes);
         leaf.note_turn(turn, unused_from.max(turn + takes(bytes)));
         taken
     }
@@ -138,14 +145,7 @@ impl<F> Plan<F> {
             let leaf = &mut self.leaves[place as usize];
             sink.note_class(leaf.owner.map(|it| it.0));
             leaf.flush(reason, port, now, sink);
-            self.tree.update(place, false, 0);
-        }
-    }
-
-    /// Adds the leaves' drops and marks to a sample of the port.
-    pub(in crate::egress) fn add_to(&self, sample: &mut Sample) {
-        for &place in &self.bound {
-            self.leaves[place as usize].add_to(sample);
+            self.tree.update(place, false);
         }
     }
 }

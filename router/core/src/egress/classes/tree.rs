@@ -4,7 +4,10 @@
 //! it send again, and until then it sleeps. One says when its floor is owed a packet, which goes
 //! first. The third counts what it has had for its weight, and otherwise the lowest of those is next.
 
+use std::sync::Arc;
+
 use super::heaps::{Heaps, is_before};
+use super::lease::{Lease, SharedCap};
 use crate::egress::shaper::Clock;
 use crate::units::{Nanos, Rate};
 
@@ -36,6 +39,13 @@ impl Terms {
     };
 }
 
+/// A class that has others below it, or several queues.
+#[derive(Clone, Copy, Debug)]
+pub struct Branch {
+    pub parent: Option<u32>,
+    pub terms: Terms,
+}
+
 #[derive(Clone, Copy, Debug)]
 struct Node {
     parent: u32,
@@ -49,11 +59,17 @@ struct Node {
     front: u64,
 }
 
-/// The classes come first, then the root, and then the queues.
+/// The branches come first, then the root, and then the queues.
 #[derive(Debug)]
 pub struct Tree {
     nodes: Vec<Node>,
     root: u32,
+    /// What has no other parent hangs from this: the root, or a branch with the port's rate.
+    top: u32,
+    /// By branch, where there are several workers.
+    leases: Vec<Option<Lease>>,
+    /// The queue that is sending small packets, and their bytes so far.
+    turn: Option<(u32, u32)>,
     /// Under each node, the children that may send: by what they have had, and by when a floor in
     /// or below them is owed.
     shares: Heaps,
@@ -67,31 +83,82 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// Each class comes with its parent, and the most queues that it may have.
-    pub fn new(classes: &[(Option<u32>, Terms, u32)], queues: usize, full_size: u32) -> Self {
-        let (root, count) = (classes.len() as u32, classes.len() + 1 + queues);
-        let mut capacities = Vec::from_iter(classes.iter().map(|it| it.2).chain([0]));
-        let mut nodes = vec![Node::new(root, Terms::EVEN); count];
-        for (node, &(parent, terms, _)) in nodes.iter_mut().zip(classes) {
-            *node = Node::new(parent.unwrap_or(root), terms);
-            capacities[node.parent as usize] += 1;
+    /// `port` is a cap over all. `queues` says how many may hang from which branch. There are so many
+    /// `leaves` now, and at most.
+    pub fn new(
+        (branches, port): (&[Branch], Option<Rate>),
+        queues: impl Iterator<Item = (Option<u32>, u32)>,
+        leaves: [usize; 2],
+        full_size: u32,
+    ) -> Self {
+        let top = branches.len() as u32;
+        let root = top + u32::from(port.is_some());
+        let [count, most] = leaves.map(|it| root as usize + 1 + it);
+        let mut nodes = Vec::with_capacity(most);
+        nodes.extend(
+            branches
+                .iter()
+                .map(|it| Node::new(it.parent.unwrap_or(top), it.terms)),
+        );
+        nodes.extend(port.map(|_| {
+            Node::new(
+                root,
+                Terms {
+                    cap: port,
+                    ..Terms::EVEN
+                },
+            )
+        }));
+        let mut capacities = vec![0; root as usize + 1];
+        let queues = queues.map(|(branch, count)| (branch.unwrap_or(top), count));
+        for (parent, count) in nodes.iter().map(|it| (it.parent, 1)).chain(queues) {
+            let capacity: &mut u32 = &mut capacities[parent as usize];
+            *capacity = (*capacity + count).min(most as u32);
         }
+        nodes.resize(count, Node::new(root, Terms::EVEN));
         Self {
             nodes,
             root,
-            shares: Heaps::new(&capacities, count),
-            floors: Heaps::new(&capacities, count),
-            sleepers: Heaps::new(&[count as u32], count),
+            top,
+            leases: Vec::new(),
+            turn: None,
+            shares: Heaps::new(&capacities, most),
+            floors: Heaps::new(&capacities, most),
+            sleepers: Heaps::new(&[most as u32], most),
             full_size,
             now: Nanos::ZERO,
             floor_time: Nanos::ZERO,
         }
     }
 
-    /// Puts an empty queue under a class.
-    pub fn attach(&mut self, queue: u32, class: u32, cap: Option<Rate>) {
-        self.nodes[(self.root + 1 + queue) as usize] =
-            Node::new(class, Terms { cap, ..Terms::EVEN });
+    /// Makes it the tree of one of so many workers, who hold each branch's cap together.
+    pub fn share(&mut self, workers: u32, shared: impl Iterator<Item = (Arc<SharedCap>, Terms)>) {
+        for (node, (shared, terms)) in self.nodes.iter_mut().zip(shared) {
+            let part = |floor: Rate| Clock::at_rate(Rate(floor.0.div_ceil(workers.into())));
+            node.floor = terms.floor.map(part);
+            (self.leases).push(terms.cap.map(|cap| Lease::new(shared, cap, self.full_size)));
+        }
+    }
+
+    /// A claim that was left standing would shorten the other workers' leases.
+    pub fn withdraw_idle_claims(&mut self) {
+        for (lease, node) in self.leases.iter_mut().zip(&self.nodes) {
+            if let Some(lease) = lease.as_mut().filter(|_| node.waiting == 0) {
+                lease.stake(0);
+            }
+        }
+    }
+
+    /// Hangs an empty queue from a branch.
+    pub fn attach(&mut self, queue: u32, branch: Option<u32>, terms: Terms) {
+        let (id, parent) = ((self.root + 1 + queue) as usize, branch.unwrap_or(self.top));
+        let mut node = Node::new(parent, terms);
+        // As far behind as a queue that was empty can be.
+        node.had = self.nodes[parent as usize]
+            .front
+            .wrapping_sub(u64::from(self.full_size) * node.per_byte);
+        self.nodes.resize(self.nodes.len().max(id + 1), node);
+        self.nodes[id] = node;
     }
 
     /// When a queue may next send, if any has a frame.
@@ -123,6 +190,9 @@ impl Tree {
     /// The queue whose turn it is.
     #[inline]
     pub fn next(&mut self) -> Option<u32> {
+        if let Some((queue, _)) = self.turn {
+            return Some(queue);
+        }
         let mut id = self.root;
         while id <= self.root {
             let (least, node) = (self.shares.first(id)?, &mut self.nodes[id as usize]);
@@ -139,13 +209,25 @@ impl Tree {
         Some(id - self.root - 1)
     }
 
-    /// Takes note of whether a queue has frames, after it has sent so many bytes. Gives from when the
-    /// caps above it go unused, if it sends no more.
-    #[inline]
-    pub fn update(&mut self, queue: u32, has_frames: bool, sent: u32) -> Nanos {
+    /// Takes note of whether a queue has frames.
+    pub fn update(&mut self, queue: u32, has_frames: bool) {
         let id = self.root + 1 + queue;
         let more = i32::from(has_frames) - self.nodes[id as usize].waiting.cast_signed();
-        self.review(id, more, sent)
+        let turn = self.turn.take_if(|turn| turn.0 == queue);
+        self.review(id, more, turn.map_or(0, |turn| turn.1));
+    }
+
+    /// The same once the queue whose turn it is has sent so many bytes. Small packets share a turn, up
+    /// to the size of a full one. Gives from when the caps above it go unused, if it sends no more.
+    #[inline]
+    pub fn send(&mut self, queue: u32, has_frames: bool, bytes: u32) -> Nanos {
+        let (full_at, is_open) = self.pass(queue, bytes);
+        let sent = bytes + self.turn.map_or(0, |turn| turn.1);
+        self.turn = Some((queue, sent));
+        if !has_frames || !is_open || sent + bytes > self.full_size {
+            self.update(queue, has_frames);
+        }
+        full_at
     }
 
     /// Whether no cap holds a queue back.
@@ -162,24 +244,31 @@ impl Tree {
         true
     }
 
-    /// As [`Tree::update`], for a frame that has passed while no queue has any. Only caps count that.
-    #[inline]
-    pub fn pass(&mut self, queue: u32, sent: u32) -> Nanos {
-        let (mut id, mut full_at) = (self.root + 1 + queue, Nanos::ZERO);
+    /// Charges the caps above a queue, which alone count a frame that has bypassed it. Gives when they
+    /// will have saved up a full packet again, and whether they are still open.
+    #[inline(always)]
+    pub fn pass(&mut self, queue: u32, sent: u32) -> (Nanos, bool) {
+        let (mut id, mut full_at, mut is_open) = (self.root + 1 + queue, Nanos::ZERO, true);
         while id != self.root {
             let node = &mut self.nodes[id as usize];
             if let Some(cap) = &mut node.cap {
-                full_at = full_at.max(spend(cap, sent, self.full_size, self.now));
+                let packet = cap.time_of(self.full_size);
+                cap.bring_up_to(self.now - packet);
+                cap.charge(sent);
+                if let Some(Some(lease)) = self.leases.get_mut(id as usize) {
+                    lease.spend(sent, cap, self.shares.length(id), self.now);
+                }
+                full_at = full_at.max(cap.free_at() + packet);
+                is_open &= cap.free_at() <= self.now;
             }
             id = node.parent;
         }
-        full_at
+        (full_at, is_open)
     }
 
-    /// Charges a node and those above it, and gives each its places in the heaps. `more` of their
-    /// queues have frames than before.
-    fn review(&mut self, mut id: u32, more: i32, sent: u32) -> Nanos {
-        let mut full_at = Nanos::ZERO;
+    /// Counts bytes towards the shares and floors of a node and those above it, and gives each its
+    /// places in the heaps. `more` of their queues have frames than before.
+    fn review(&mut self, mut id: u32, more: i32, sent: u32) {
         while id != self.root {
             let parent = self.nodes[id as usize].parent;
             let front = self.nodes[parent as usize].front;
@@ -207,10 +296,7 @@ impl Tree {
                 .wrapping_add(u64::from(sent) * node.per_byte);
 
             let mut is_ready = has_work;
-            if let Some(cap) = &mut node.cap {
-                if sent > 0 {
-                    full_at = full_at.max(spend(cap, sent, self.full_size, self.now));
-                }
+            if let Some(cap) = &node.cap {
                 is_ready &= cap.free_at() <= self.now;
                 (self.sleepers).set(
                     ASLEEP,
@@ -241,17 +327,7 @@ impl Tree {
             self.floors.set(parent, id, owed.filter(|_| is_ready));
             id = parent;
         }
-        full_at
     }
-}
-
-/// A cap saves up for one full packet. Gives when it will have.
-#[inline(always)]
-fn spend(cap: &mut Clock, sent: u32, full_size: u32, now: Nanos) -> Nanos {
-    let packet = cap.time_of(full_size);
-    cap.bring_up_to(now - packet);
-    cap.charge(sent);
-    cap.free_at() + packet
 }
 
 impl Node {

@@ -116,11 +116,11 @@ fn the_most_particular_match_wins_whatever_the_order() {
             subject.mark = random.u32(..4);
             let expected = by_the_book(&classes, &subject);
             assert_eq!(
-                matcher.find(Sort::Queue, &subject),
+                matcher.find_any(Sort::Queue, &subject),
                 expected,
                 "{subject:?} in {classes:?}"
             );
-            assert_eq!(matcher.find(Sort::Line, &subject), None);
+            assert_eq!(matcher.find_any(Sort::Line, &subject), None);
             matched += u32::from(expected.is_some());
         }
     }
@@ -165,7 +165,7 @@ fn a_later_fragment_follows_its_first() {
         ports: 53..=53,
     }];
     let names = Class {
-        prefixes: Vec::new(),
+        prefixes: Default::default(),
         services,
         ..delayed(1, ms(80), None)
     };

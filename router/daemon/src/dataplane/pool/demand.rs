@@ -10,6 +10,9 @@ use crate::sys::umem::CopyMode;
 const SMALL_FRAME: u64 = 64;
 /// …but only up to so many buffers. Past that it is sized for full frames.
 const SMALL_FRAME_CAP: u64 = 32_768;
+/// The frames that the pool has for subscribers' queues. More wait in the spill.
+const FOR_A_CIRCUIT: u64 = 8;
+const FOR_ALL_CIRCUITS: u64 = 32_768;
 /// The rate at which an unshaped port's delay line fills, if no port is shaped.
 const ASSUMED_RATE: Rate = Rate::from_mbit(1000);
 
@@ -17,6 +20,7 @@ const ASSUMED_RATE: Rate = Rate::from_mbit(1000);
 #[derive(Clone, Copy, Debug)]
 pub struct Demand {
     limit: Limit,
+    circuits: u64,
     /// Whether the limit grows with the rate.
     limit_is_time: bool,
     /// Its own if it is shaped, and else a guess.
@@ -37,15 +41,21 @@ impl Demand {
         let resolved = ports.map(|(port, mtu)| port.resolve(mtu));
         let resolved = resolved.collect::<Result<Vec<_>, _>>()?;
         let fastest = resolved.iter().filter_map(|port| port.peak_rate).max();
-        let demands = resolved.iter().map(|port| Self {
-            limit: port.limit,
-            limit_is_time: matches!(port.settings.limit, Some(QueueSize::Time(_))),
-            rate: port.peak_rate.or(fastest).unwrap_or(ASSUMED_RATE),
-            is_shaped: port.peak_rate.is_some(),
-            delay: port.line_holds,
-            mtu: port.settings.mtu,
-            mode,
-        });
+        let demands = resolved
+            .iter()
+            .zip(config.lanes())
+            .map(|(port, lane)| Self {
+                circuits: config
+                    .subscribers_on(lane)
+                    .map_or(0, |it| it.circuits().len() as u64),
+                limit: port.limit,
+                limit_is_time: matches!(port.settings.limit, Some(QueueSize::Time(_))),
+                rate: port.peak_rate.or(fastest).unwrap_or(ASSUMED_RATE),
+                is_shaped: port.peak_rate.is_some(),
+                delay: port.line_holds,
+                mtu: port.settings.mtu,
+                mode,
+            });
         Ok(demands.collect())
     }
 
@@ -65,6 +75,7 @@ impl Demand {
         let delay_line = for_bytes(self.rate.bytes_in(self.delay), growth * growth);
         // One more frame is being sent, and one has just arrived.
         queue
+            .saturating_add((FOR_A_CIRCUIT * self.circuits).min(FOR_ALL_CIRCUITS) * per_frame)
             .saturating_add(delay_line)
             .saturating_add(2 * per_frame)
     }

@@ -80,6 +80,13 @@ pub fn target_effect(name: &str) -> Effect {
     }
 }
 
+pub fn has_nat_table() -> bool {
+    FAMILIES
+        .iter()
+        .flat_map(Family::table_names)
+        .any(|it| it == "nat")
+}
+
 impl Family {
     /// Asking about a table loads and creates it, so ask only about those that can hold rules.
     fn table_names(&self) -> Vec<String> {

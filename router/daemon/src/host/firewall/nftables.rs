@@ -20,6 +20,7 @@ const TABLE_DORMANT: u32 = 1;
 const CHAIN_NAME: u16 = 3;
 const CHAIN_HOOK: u16 = 4;
 const CHAIN_POLICY: u16 = 5;
+const CHAIN_TYPE: u16 = 7;
 const HOOK_NUMBER: u16 = 1;
 const HOOK_DEVICE: u16 = 3;
 const HOOK_DEVICES: u16 = 4;
@@ -111,6 +112,11 @@ pub fn tables(ports: &[Interface]) -> io::Result<Vec<Table>> {
         }
     }
     Ok(tables.into_values().collect())
+}
+
+pub fn has_nat_chain() -> io::Result<bool> {
+    let is_nat = |message| split(message).1.get(CHAIN_TYPE).text() == "nat";
+    Ok(!active_tables()?.is_empty() && dump(libc::NFT_MSG_GETCHAIN)?.iter().any(is_nat))
 }
 
 /// The flowtables that some rule adds flows to.

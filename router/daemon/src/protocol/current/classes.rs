@@ -11,6 +11,12 @@ pub struct ClassStats {
     pub name: String,
     /// The class above it.
     pub parent: Option<String>,
+    /// A circuit's name for people.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+    /// A circuit's round trip, from weir to its devices and back, as last measured.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtt_ms: Option<f64>,
     /// Its packets to the end that it matches.
     pub to: ClassWayStats,
     /// Those from that end.
@@ -45,6 +51,60 @@ pub struct ClassWayStats {
     pub rate_bps: f64,
     /// The mean wait over that time.
     pub delay_ms: f64,
+    /// Packets dropped or lost in each second of that time.
+    pub drops_per_s: f64,
+}
+
+/// What classes are sorted by. But for the name, the highest comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ClassOrder {
+    /// Both directions together, lately
+    Rate,
+    /// The same since the start
+    Bytes,
+    /// The longer of the two directions' waits, lately
+    Delay,
+    /// Drops a second, lately
+    Drops,
+    /// The round trip
+    Rtt,
+    /// The name
+    Name,
+}
+
+/// Which classes to list.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
+#[serde(default)]
+pub struct ClassQuery {
+    /// Put the highest first [default: the order of the files]
+    #[arg(long, value_name = "FIGURE")]
+    pub sort: Option<ClassOrder>,
+    /// Only those with this text in their name, or the circuit with this address
+    #[arg(long, value_name = "TEXT")]
+    pub filter: Option<String>,
+    /// Only those right below this class or site
+    #[arg(long, value_name = "NAME")]
+    pub parent: Option<String>,
+    /// Only subscribers' circuits
+    #[arg(long)]
+    pub circuits: bool,
+    /// Leave out the first so many
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    pub offset: usize,
+    /// List at most so many [default: 100, or all with --json]
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+}
+
+/// The answer to a [`ClassQuery`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ClassPage {
+    /// Those of the page.
+    pub classes: Vec<ClassStats>,
+    /// How many there are on all pages.
+    pub total: usize,
 }
 
 /// The classes that one port would give a packet, each with `to` or `from`.

@@ -20,7 +20,7 @@ pub struct Stats {
     pub uptime_s: f64,
     /// In the order of the config. In host mode the arriving directions follow.
     pub ports: Vec<PortStats>,
-    /// In the order of the config, and then the default class. None if the config has none.
+    /// In the order of the config, and then the default class and the sites. None if the config has none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub classes: Vec<ClassStats>,
     /// One for each CPU in use.

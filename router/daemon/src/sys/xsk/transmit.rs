@@ -28,6 +28,16 @@ pub struct Progress {
     pub last_error: Option<Errno>,
 }
 
+impl Progress {
+    /// Adds that of another queue of the same port.
+    pub(crate) fn add(&mut self, other: Self) {
+        self.completed += other.completed;
+        self.waiting |= other.waiting;
+        self.errors += other.errors;
+        self.last_error = self.last_error.or(other.last_error);
+    }
+}
+
 /// The transmit ring of one queue, and the completion ring that gives its buffers back.
 pub struct Transmitter {
     transmit: TxQueue,

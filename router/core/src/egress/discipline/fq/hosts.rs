@@ -5,13 +5,15 @@
 //! and still get equal parts, as the two pairs below it.
 
 use super::owners::{Level, Owners};
-use super::tree::{Id, Store, Tree};
+use super::tree::{FULL, Id, Store, Tree};
 use crate::packet::keyed;
 
 /// The counts are halved after so many new pairs, so that most of them stay at zero.
 const PAIRS_PER_HALVING: u32 = 512;
-/// So many waiting flows or pairs make a host a crowd. See [`Owners::claim`].
-const CROWD: u32 = 128;
+/// So many waiting flows or pairs make a host a crowd, in a tree of this size. See [`Owners::claim`].
+const fn crowd(size: usize) -> u32 {
+    if size == FULL { 128 } else { 16 }
+}
 
 /// The keys of a flow's groups.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,7 +68,7 @@ impl<const SIZE: usize> Hosts<SIZE> {
         let key = ends.hosts[usize::from(destination > source)];
         let host = (owners.find(Level::HOSTS, key))
             .unwrap_or_else(|| owners.claim(Level::HOSTS, key, false, tree).0);
-        let in_crowd = u32::from(tree[host].children) >= CROWD;
+        let in_crowd = u32::from(tree[host].children) >= crowd(SIZE);
         let pair = known.unwrap_or_else(|| owners.claim(Level::PAIRS, ends.pair, in_crowd, tree).0);
         for (id, parent) in [(pair, host), (host, root)] {
             if tree[id].active {
@@ -95,5 +97,5 @@ impl<const SIZE: usize> Hosts<SIZE> {
 /// Whether one more flow of this pair would have only a sliver of its host's share.
 pub(super) fn is_crowd<const SIZE: usize>(pair: Id, tree: &Tree<SIZE>) -> bool {
     let pairs = tree[tree[pair].parent].children;
-    (u32::from(tree[pair].children) + 1) * u32::from(pairs) > CROWD
+    (u32::from(tree[pair].children) + 1) * u32::from(pairs) > crowd(SIZE)
 }

@@ -14,9 +14,9 @@ pub(super) const PAIRS: usize = 1024;
 pub(super) const HOSTS: usize = 512;
 
 /// The numbers come in blocks of this size, and a tree has nodes for the first so many of each: a
-/// port's for all, and a class's for a sixteenth.
+/// port's for all, and a small leaf's for 32 flows.
 pub(in crate::egress) const FULL: usize = 512;
-pub(in crate::egress) const SMALL: usize = 32;
+pub(in crate::egress) const SMALL: usize = 8;
 pub(super) const BLOCKS: usize = 8;
 
 /// One thing for each node in so many blocks.

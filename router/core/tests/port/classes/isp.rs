@@ -1,0 +1,240 @@
+//! Many subscribers, and a port whose classes are spread over workers.
+
+use std::sync::Arc;
+
+use weir_core::classes::{Change, Class, Dealer, End, Layout};
+use weir_core::egress::{Event, Verdict};
+use weir_core::settings::PortSettings;
+use weir_core::units::{Nanos, Rate};
+
+use super::{class, queue, rig_with};
+use crate::rig::{Frame, Rig, assert_near, mean, ms};
+use crate::senders::Senders;
+
+const FIRST_ADDRESS: u32 = 0x6440_0000;
+
+/// Circuit n is under site n modulo their number, and has the nth address of 100.64.0.0/10.
+fn isp(sites: &[Rate], circuits: u32, plan: impl Fn(u32) -> Rate) -> Vec<Class> {
+    let site = |(number, &rate): (usize, _)| Class {
+        rate: Some(rate),
+        ..Class::new(format!("site {number}"), End::To)
+    };
+    let mut queues = std::collections::HashMap::new();
+    let circuit = |number: u32| Class {
+        parent: Some(1 + number % sites.len() as u32),
+        prefixes: Arc::new([((FIRST_ADDRESS + number).to_be_bytes().into(), 32)]),
+        rate: Some(plan(number)),
+        queue: Some(Arc::clone(
+            (queues.entry(plan(number).0)).or_insert_with(|| Arc::new(queue(plan(number), false))),
+        )),
+        timer: Some(Arc::default()),
+        ..Class::new(number.to_string(), End::To)
+    };
+    let sites = sites.iter().enumerate().map(site);
+    let all = [class(0, false)].into_iter().chain(sites);
+    all.chain((0..circuits).map(circuit)).collect()
+}
+
+fn addressed(circuit: u32, mut frame: Frame) -> Frame {
+    frame.headers[30..34].copy_from_slice(&(FIRST_ADDRESS + circuit).to_be_bytes());
+    frame
+}
+
+fn to(circuit: u32, flow: u16) -> Frame {
+    addressed(circuit, Frame::new(flow, 1000))
+}
+
+fn unshaped() -> PortSettings {
+    let mut port = PortSettings::default();
+    port.mtu = 1000;
+    port
+}
+
+/// What each flow has sent from this time on, in Mbit.
+fn sent(rigs: &[Rig], from: Nanos, flows: usize) -> Vec<f64> {
+    let mut mbit = vec![0.0; flows];
+    let is_sent =
+        |it: &&(u16, Event)| it.1.time >= from && !matches!(it.1.verdict, Verdict::Dropped(_));
+    for (flow, event) in rigs.iter().flat_map(|it| &it.wire.events).filter(is_sent) {
+        mbit[usize::from(*flow)] += 8e-6 * f64::from(event.size);
+    }
+    mbit
+}
+
+#[test]
+fn of_100_000_circuits_each_that_is_active_gets_its_plan_through_a_reload() {
+    const SAMPLED: u32 = 4;
+    let plan = |number| {
+        Rate(if number < SAMPLED {
+            4_000_000 * u64::from(number + 1)
+        } else {
+            200_000
+        })
+    };
+    let mut classes = isp(&[Rate::from_mbit(100); 500], 100_000, plan);
+    let mut rig = Rig::starting(&unshaped(), 400_000, Nanos::ZERO);
+    rig.classify(&classes);
+    let mut senders = Senders::new(ms(20));
+    senders.add_cubic(
+        3 * SAMPLED as u16,
+        |flow| to(u32::from(flow) / 3, flow),
+        &mut rig,
+    );
+    // Each of 10,000 gets a packet every 35 ms, and its plan lets one through every 40.
+    for tick in 0..35 * 170 {
+        for active in (tick % 35..10_000).step_by(35) {
+            rig.offer(to(100 + 9 * active, 100 + active as u16));
+        }
+        senders.run_until(ms(u64::from(tick) + 1), &mut rig);
+        if tick % 20 == 0 {
+            rig.restock();
+        }
+        if tick == 4000 {
+            classes.drain(classes.len() - 1000..);
+            classes[1..]
+                .iter_mut()
+                .take(5)
+                .for_each(|site| site.weight = 2);
+            rig.classify(&classes);
+        }
+    }
+    let got = sent(std::slice::from_ref(&rig), ms(1950), 10_100);
+    for (circuit, flows) in (0..SAMPLED).zip(got.chunks(3)) {
+        assert_near(
+            flows.iter().sum::<f64>() / 4.0,
+            plan(circuit).as_mbit(),
+            0.02,
+        );
+    }
+    got[100..]
+        .iter()
+        .for_each(|mbit| assert_near(mbit / 4.0, 0.2, 0.02));
+    let wait = mean(&rig.wire.delays(ms(2000), |flow| flow < 100));
+    assert!(wait < 10.0, "{wait} ms");
+    let sample = rig.sample();
+    assert_eq!(sample.arrivals, rig.offered);
+    let dropped = rig
+        .wire
+        .events
+        .iter()
+        .filter(|it| matches!(it.1.verdict, Verdict::Dropped(_)));
+    assert_eq!(sample.total_drops(), dropped.count() as u64);
+}
+
+/// Offers each circuit its load in Mbit/s for two seconds, and gives what each sends in the second.
+fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<f64> {
+    const WORKERS: u32 = 4;
+    let layout = Layout::new(classes, 1).unwrap();
+    let change = Change::new(None, Some(Arc::clone(&layout))).spread(WORKERS, port);
+    let mut rigs = Vec::from_iter((0..WORKERS).map(|number| {
+        let mut rig = Rig::starting(
+            &port.map_or(unshaped(), |it| queue(it, false)),
+            100_000,
+            Nanos::ZERO,
+        );
+        rig.take_part(&change, number);
+        rig
+    }));
+    let (mut dealer, mut owed) = (Dealer::new(layout, WORKERS), vec![0.0; loads.len()]);
+    for tick in 1..=20_000 {
+        for (circuit, owed) in (0..).zip(&mut owed) {
+            *owed += loads[circuit as usize] / 80.0;
+            while *owed >= 1.0 {
+                let frame = to(circuit, circuit as u16);
+                rigs[dealer.deal(&frame.headers) as usize].offer(frame);
+                *owed -= 1.0;
+            }
+        }
+        rigs.iter_mut()
+            .for_each(|it| it.run_until(Nanos::from_micros(100 * tick)));
+    }
+    assert!(rigs.iter().filter(|it| !it.wire.sent.is_empty()).count() > 1);
+    sent(&rigs, ms(1000), loads.len())
+}
+
+#[test]
+fn a_site_that_spans_workers_holds_its_rate_and_shares_it_among_its_circuits() {
+    for (site, circuits) in [(10.0, 7), (100.0, 7), (400.0, 40)] {
+        let even = site / f64::from(circuits);
+        let plan = |_| Rate((4e6 * even) as u64);
+        let classes = isp(&[Rate((site * 1e6) as u64)], circuits, plan);
+        let got = spread(classes, None, &vec![2.0 * even; circuits as usize]);
+        eprintln!("{got:?} {}", got.iter().sum::<f64>());
+        assert_near(got.iter().sum(), site, 0.02);
+        got.iter().for_each(|&it| assert_near(it, even, 0.1));
+    }
+}
+
+#[test]
+fn what_one_worker_leaves_of_a_site_goes_to_the_others_and_small_plans_are_met() {
+    let plan = |number| Rate::from_mbit(if number == 0 { 200 } else { 5 });
+    let mut loads = [8.0; 9];
+    loads[0] = 120.0;
+    let got = spread(isp(&[Rate::from_mbit(100)], 9, plan), None, &loads);
+    got[1..].iter().for_each(|&it| assert_near(it, 5.0, 0.02));
+    assert_near(got[0], 60.0, 0.02);
+}
+
+#[test]
+fn the_workers_hold_the_ports_rate_above_their_sites() {
+    let sites = [20, 200].map(Rate::from_mbit);
+    let classes = isp(&sites, 24, |_| Rate::from_mbit(50));
+    let got = spread(classes, Some(Rate::from_mbit(100)), &[12.0; 24]);
+    assert_near(got.iter().sum(), 100.0, 0.003);
+    assert_near(got.iter().step_by(2).sum(), 20.0, 0.02);
+}
+
+#[test]
+fn a_subscribers_round_trip_runs_from_its_data_to_the_acknowledgement() {
+    let mut classes = isp(&[Rate::from_mbit(10)], 1, |_| Rate::from_mbit(10));
+    classes.push(Class {
+        end: End::From,
+        parent: None,
+        ..classes[2].clone()
+    });
+    let timer = classes[2].timer.clone().unwrap();
+    let mut rig = rig_with(&unshaped(), &classes);
+    let acknowledge = |up_to| {
+        let mut frame = Frame::with(5201, 40, false, |tcp| {
+            (tcp.destination_port, tcp.ack, tcp.acknowledgment_number) = (7, true, up_to);
+        });
+        frame.headers[26..30].copy_from_slice(&FIRST_ADDRESS.to_be_bytes());
+        frame.headers[30..34].copy_from_slice(&[10, 0, 1, 2]);
+        frame
+    };
+    rig.run_until(ms(100));
+    rig.offer(to(0, 7));
+    for (at, up_to, round_trip) in [(110, 959, None), (137, 960, Some(ms(37)))] {
+        rig.run_until(ms(at));
+        rig.offer(acknowledge(up_to));
+        assert_eq!(timer.round_trip(), round_trip);
+    }
+}
+
+#[test]
+fn a_subscriber_is_found_behind_tags_pppoe_and_labels() {
+    let (tag, pppoe) = (
+        [0x81, 0, 0, 7],
+        [0x88, 0x64, 0x11, 0, 0, 1, 3, 234, 0, 0x21],
+    );
+    let (ip, labels) = ([8, 0], [0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64]);
+    let mut rig = rig_with(
+        &unshaped(),
+        &isp(&[Rate::from_mbit(10)], 1, |_| Rate::from_mbit(10)),
+    );
+    let stacks: [&[&[u8]]; 5] = [
+        &[&tag, &ip],
+        &[&[0x88, 0xa8, 0, 9], &tag, &ip],
+        &[&tag, &pppoe],
+        &[&labels],
+        &[&tag, &labels],
+    ];
+    for stack in stacks {
+        let mut frame = to(0, 1);
+        frame.wrapped = [&frame.headers[..12], &stack.concat(), &frame.headers[14..]].concat();
+        rig.offer(frame);
+    }
+    rig.drain();
+    rig.exchange();
+    assert_eq!(rig.counts["0"].sent_packets, 5);
+}

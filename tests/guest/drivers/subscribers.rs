@@ -1,0 +1,93 @@
+//! Subscribers on a NIC with a queue for each of the guest's processors, and a worker on each.
+
+use std::net::UdpSocket;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+
+use super::line::Line;
+use crate::subscribers::{files, join};
+use crate::support::{self, PATIENCE, Ping};
+
+const CIRCUITS: u8 = 16;
+const ROUNDS: u8 = 25;
+/// With its headers, each frame is 1000 bytes: 20 ms at the site's rate.
+const PAYLOAD: usize = 958;
+const PACKET_TIME: Duration = Duration::from_millis(20);
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
+fn workers_hold_a_sites_rate_together_and_the_kernel_stands_in_for_them() {
+    let Some(_turn) = support::root_alone() else {
+        return;
+    };
+    let line = Line::new("igb", "bridge");
+    join(&line.router, line.ports.each_ref().map(String::as_str));
+    let rows = Vec::from_iter((0..CIRCUITS).map(|it| format!("{it},10.1.0.{},1,1", 100 + it)));
+    let table = files(&line.router, 0.4, &rows);
+    let workers = thread::available_parallelism().unwrap().get();
+    let [near, far] = &line.ports;
+    let config = format!(
+        "mode = 'bridge'\ndataplane.cpus = {:?}\n{table}
+         [[port]]\ninterface = '{near}'\n[[port]]\ninterface = '{far}'\nrate = '10mbit'\naqm.kind = 'droptail'",
+        Vec::from_iter(0..workers)
+    );
+    let mut weir = support::start_weir(&line.router, &config);
+    line.wait_for_links();
+    let ping = |host: u8| Ping::run(&line.sender, [10, 1, 0, host], "-c 1 -w 20");
+    for host in 100..100 + CIRCUITS {
+        line.receiver
+            .ip(&format!("address add 10.1.0.{host}/24 dev eth0"));
+        assert!(!ping(host).replies.is_empty(), "{}", weir.log());
+    }
+    assert!(!weir.log().contains("workers, since"), "{}", weir.log());
+
+    let bind = |address| UdpSocket::bind(address).unwrap();
+    let sink = line.receiver.enter(|| bind("0.0.0.0:4000")).unwrap();
+    sink.set_read_timeout(Some(PATIENCE)).unwrap();
+    let source = line.sender.enter(|| bind("0.0.0.0:0")).unwrap();
+    let took = thread::scope(|scope| {
+        scope.spawn(|| {
+            for (round, circuit) in
+                (0..ROUNDS).flat_map(|round| (0..CIRCUITS).map(move |it| (round, it)))
+            {
+                let to = (std::net::Ipv4Addr::new(10, 1, 0, 100 + circuit), 4000);
+                source
+                    .send_to(&[circuit, round].repeat(PAYLOAD / 2), to)
+                    .unwrap();
+                thread::sleep(PACKET_TIME / 4);
+            }
+        });
+        // The queues go over to new classes while they are full.
+        scope.spawn(|| {
+            thread::sleep(Duration::from_secs(2));
+            files(
+                &line.router,
+                0.4,
+                &[&rows[..], &["new,10.9.0.1,1,1".into()]].concat(),
+            );
+            weir.client().unwrap().reload().unwrap();
+        });
+        let (mut next, mut packet, start) = ([0; CIRCUITS as usize], [0; PAYLOAD], Instant::now());
+        for _ in 0..u32::from(CIRCUITS) * u32::from(ROUNDS) {
+            sink.recv(&mut packet).unwrap();
+            let due = &mut next[usize::from(packet[0])];
+            assert_eq!(std::mem::replace(due, packet[1] + 1), packet[1]);
+        }
+        start.elapsed().as_secs_f64()
+    });
+    // Each worker may be a lease ahead at the start, and again after the reload.
+    let due = PACKET_TIME.as_secs_f64() * f64::from(CIRCUITS) * f64::from(ROUNDS);
+    assert!(
+        (0.88 * due..1.5 * due).contains(&took),
+        "{took} s for {due} s of packets"
+    );
+    let queues = line.router.run(&format!("ethtool -S {far}")).unwrap();
+    let has_sent = |queue| !queues.contains(&format!("tx_queue_{queue}_packets: 0\n"));
+    assert!((0..workers).all(has_sent), "{queues}");
+
+    weir.stop(Signal::SIGKILL).unwrap();
+    line.wait_for_links();
+    assert!(!ping(100).replies.is_empty());
+}
