@@ -138,7 +138,8 @@ fn load() -> Result<()> {
                             .ports
                             .iter()
                             .flat_map(|it| &it.drops)
-                            .filter(|it| it.0 != "aqm")
+                            // Those over their plans lose packets in their queues at any time.
+                            .filter(|it| !["aqm", "queue_full"].contains(&it.0.as_str()))
                             .map(|it| it.1)
                             .sum(),
                     )

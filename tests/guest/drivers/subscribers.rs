@@ -5,6 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
+use weir_router::lab::topology::Namespace;
 
 use super::line::Line;
 use crate::subscribers::{files, join};
@@ -90,4 +91,47 @@ fn workers_hold_a_sites_rate_together_and_the_kernel_stands_in_for_them() {
     weir.stop(Signal::SIGKILL).unwrap();
     line.wait_for_links();
     assert!(!ping(100).replies.is_empty());
+}
+
+#[test]
+#[ignore = "needs the guest: cargo xtask test --vm"]
+fn one_nic_joins_two_vlans_and_the_kernel_stands_in_for_it() {
+    let Some(_turn) = support::root() else { return };
+    let line = Line::new("virtio", "bridge");
+    let (trunk, home) = (&line.ports[0], Namespace::new("home").unwrap());
+    for id in [10, 20] {
+        line.router.ip(&format!(
+            "link add {trunk}.{id} link {trunk} up type vlan id {id}"
+        ));
+        line.sender.ip(&format!(
+            "link add side{id} link eth0 address 02:00:00:00:00:{id} up type vlan id {id}"
+        ));
+    }
+    join(
+        &line.router,
+        [10, 20]
+            .map(|id| format!("{trunk}.{id}"))
+            .each_ref()
+            .map(String::as_str),
+    );
+    line.sender
+        .ip(&format!("link set side20 netns {} up", home.name()));
+    line.sender.ip("address add 10.7.0.1/24 dev side10");
+    home.ip("address add 10.7.0.2/24 dev side20").unwrap();
+    let table = files(&line.router, 9.0, &["home,10.7.0.2,1,1".into()]);
+    let port = format!("[[port]]\ninterface = '{trunk}'\nvlans = [10, 20]\ndelay = '100ms'");
+    let mut weir = support::start_weir(&line.router, &format!("mode = 'bridge'\n{table}{port}"));
+    let ping = || Ping::run(&line.sender, [10, 7, 0, 2], "-c 5 -i 0.3 -w 20").median_ms();
+    assert!(
+        ping() >= 200.0 && !weir.log().contains("the line is cut"),
+        "{}",
+        weir.log()
+    );
+    weir.stop(Signal::SIGKILL).unwrap();
+    assert!(ping() < 200.0);
+    line.router.ip("link delete br0");
+    for id in [10, 20] {
+        line.router.ip(&format!("link delete {trunk}.{id}"));
+    }
+    line.sender.ip("link delete side10");
 }

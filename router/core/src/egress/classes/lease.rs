@@ -11,8 +11,8 @@ use crate::egress::shaper::Clock;
 use crate::units::{Nanos, Rate};
 
 /// The workers' leases together last for this long, or for so many full packets.
-const ROUND: Nanos = Nanos::from_millis(1);
-const ROUND_PACKETS: u64 = 8;
+const ROUND: Nanos = Nanos::from_millis(2);
+const ROUND_PACKETS: u64 = 16;
 
 /// On a cache line of its own.
 #[derive(Debug, Default)]
@@ -52,12 +52,15 @@ impl Lease {
         if self.left > 0 {
             return;
         }
-        let (owed, claims) = (self.left.unsigned_abs(), self.stake(waiting.max(1)));
-        let bytes = (self.round * u64::from(self.claim) / u64::from(claims)).max(owed + 1) as u32;
+        // The packet is paced as part of the new lease, though the old one has paid for some of it.
+        let paid = u64::from(sent) - self.left.unsigned_abs();
+        let claims = self.stake(waiting.max(1));
+        let share = self.round * u64::from(self.claim) / u64::from(claims);
+        let bytes = share.max(self.left.unsigned_abs() + 1) as u32;
         let end = |booked: u64| booked.max(now.0) + self.pace.time_of(bytes).0;
         let booked = (self.shared.booked_until).update(Relaxed, Relaxed, end);
-        *cap = Clock::spreading(bytes, now..Nanos(end(booked)));
-        cap.charge(owed as u32);
+        *cap = Clock::spreading(bytes + paid as u32, now..Nanos(end(booked)));
+        cap.charge(sent);
         self.left += i64::from(bytes);
     }
 

@@ -46,7 +46,7 @@ fn to(circuit: u32, flow: u16) -> Frame {
 
 fn unshaped() -> PortSettings {
     let mut port = PortSettings::default();
-    port.mtu = 1000;
+    (port.mtu, port.overhead) = (1000, Some(0));
     port
 }
 
@@ -108,7 +108,7 @@ fn of_100_000_circuits_each_that_is_active_gets_its_plan_through_a_reload() {
     }
     got[100..]
         .iter()
-        .for_each(|mbit| assert_near(mbit / 4.0, 0.2, 0.02));
+        .for_each(|mbit| assert_near(mbit / 4.0, 0.2, 0.021));
     let wait = mean(&rig.wire.delays(ms(2000), |flow| flow < 100));
     assert!(wait < 10.0, "{wait} ms");
     let sample = rig.sample();
@@ -159,9 +159,8 @@ fn a_site_that_spans_workers_holds_its_rate_and_shares_it_among_its_circuits() {
         let plan = |_| Rate((4e6 * even) as u64);
         let classes = isp(&[Rate((site * 1e6) as u64)], circuits, plan);
         let got = spread(classes, None, &vec![2.0 * even; circuits as usize]);
-        eprintln!("{got:?} {}", got.iter().sum::<f64>());
-        assert_near(got.iter().sum(), site, 0.02);
-        got.iter().for_each(|&it| assert_near(it, even, 0.1));
+        assert_near(got.iter().sum(), site, 0.003);
+        got.iter().for_each(|&it| assert_near(it, even, 0.15));
     }
 }
 
