@@ -1,6 +1,10 @@
 //! `weir link`, always called from a namespace of the test's own.
 
+mod changes;
+mod container;
 mod ending;
+mod forwarding;
+mod group;
 mod internet;
 mod lingering;
 mod rights;
@@ -51,6 +55,17 @@ fn start(caller: &Namespace, options: &str, script: &str) -> Process {
         link.log().contains("ready")
     });
     link
+}
+
+/// Calls `work` in the network of a link whose script is [`WAIT`].
+fn behind<T: Send>(link: &Process, work: impl FnOnce() -> T + Send) -> T {
+    let process = link.log().trim().rsplit(' ').next().unwrap().to_owned();
+    let namespace = fs::File::open(format!("/proc/{process}/ns/net")).unwrap();
+    let inside = || {
+        nix::sched::setns(&namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+        work()
+    };
+    thread::scope(|scope| scope.spawn(inside).join().unwrap())
 }
 
 fn ping(address: &str) -> String {

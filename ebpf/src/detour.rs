@@ -9,6 +9,7 @@
 //! it, and from there goes on as if nothing had happened. That is host mode. Between veths, router
 //! and bridge mode take the same way in, and only what they leave to the kernel comes back.
 
+mod borrow;
 mod control;
 mod labels;
 mod sieve;

@@ -13,6 +13,7 @@ mod exception;
 mod frame;
 mod ipv4;
 mod ipv6;
+mod loopback;
 mod nap;
 mod ports;
 mod recent;

@@ -66,6 +66,7 @@ pub const TRAFFIC: &[Need] = &[
 pub const TEST: &[Need] = &[
     need("traceroute", &["traceroute"]),
     need("curl", &["curl"]),
+    need("sudo", &["sudo"]),
     need("tshark", &["tshark"]),
     need("nft", &["nftables"]),
     need("iptables", &["iptables"]),

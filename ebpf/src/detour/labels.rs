@@ -34,8 +34,7 @@ pub fn attach(context: &TcContext, lane: u32) -> bool {
         return true;
     }
     let covered = [addresses[0], addresses[1], addresses[2], priority];
-    let mix = |hash: u32, word: &u32| (hash.rotate_left(13) ^ word).wrapping_mul(0x9e37_79b1);
-    let label = Label::new(mark, covered.iter().fold(0, mix), inner_flow);
+    let label = Label::new(mark, ticket(covered), inner_flow);
     let Some(labelled) = LABELLED.get_ptr_mut(lane) else {
         return false;
     };
@@ -49,6 +48,37 @@ pub fn attach(context: &TcContext, lane: u32) -> bool {
         }
     }
     context.store(0, &label, 0).is_ok()
+}
+
+/// Labels a frame with a number that [`lift`] gives back. False if it must be dropped.
+#[inline(always)]
+pub fn cover(context: &TcContext, number: u32) -> bool {
+    let Ok([first, second, third]) = context.load::<[u32; 3]>(0) else {
+        return false;
+    };
+    let covered = [first, second, third, number];
+    // SAFETY: the context is the kernel's own.
+    let label = Label::new(unsafe { (*context.skb.skb).mark }, ticket(covered), 0);
+    keep(label.ticket, covered) && context.store(0, &label, 0).is_ok()
+}
+
+/// Puts back a frame's addresses and mark, and gives what else its label covered.
+#[inline(always)]
+pub fn lift(context: &TcContext) -> Option<u32> {
+    let label = Label::from_words(context.load(0).ok()?)?;
+    // SAFETY: as in `keep`, and the context is the kernel's own.
+    unsafe {
+        let &[first, second, third, rest] = COVERED.get(label.ticket)?;
+        (*context.skb.skb).mark = label.mark;
+        context.store(0, &[first, second, third], 0).ok()?;
+        Some(rest)
+    }
+}
+
+#[inline(always)]
+fn ticket(covered: Covered) -> u32 {
+    let mix = |hash: u32, word: &u32| (hash.rotate_left(13) ^ word).wrapping_mul(0x9e37_79b1);
+    covered.iter().fold(0, mix)
 }
 
 /// False if the ticket is another's.
@@ -72,18 +102,13 @@ pub fn detach(context: &TcContext, lane: u32) -> bool {
     if LABELLED.get(lane).is_none_or(|labelled| *labelled == 0) {
         return true;
     }
-    let Some(label) = Label::from_words(context.load(0).unwrap_or_default()) else {
+    if Label::from_words(context.load(0).unwrap_or_default()).is_none() {
         return true;
-    };
-    // SAFETY: as in `keep`, and the context is the kernel's own.
-    unsafe {
-        let Some(&[first, second, third, priority]) = COVERED.get(label.ticket) else {
-            return false;
-        };
-        (*context.skb.skb).mark = label.mark;
-        (*context.skb.skb).priority = priority;
-        context.store(0, &[first, second, third], 0).is_ok()
     }
+    // SAFETY: the context is the kernel's own.
+    lift(context)
+        .map(|priority| unsafe { (*context.skb.skb).priority = priority })
+        .is_some()
 }
 
 /// WireGuard keeps the hash of the packet that it has encrypted. So does IPsec, but its peer may

@@ -28,6 +28,7 @@ pub struct Controller {
     entropy: u64,
     previous: Option<Sample>,
     holding: bool,
+    is_paused: bool,
     /// How often a trace has been started again.
     replays: u64,
     /// For an automatic rate: the settings as they were given, and the rate in force.
@@ -35,6 +36,13 @@ pub struct Controller {
 }
 
 impl Controller {
+    /// Has the port keep its queue and send nothing from it, or go on.
+    #[doc(hidden)]
+    pub fn pause(&mut self, is_paused: bool) -> Box<Update> {
+        self.is_paused = is_paused;
+        self.update()
+    }
+
     /// Checks the settings and makes the first update.
     ///
     /// `entropy` keys the flow hash, and seeds the drops if the settings have no `seed`. It should
@@ -50,6 +58,7 @@ impl Controller {
             entropy,
             previous: None,
             holding: false,
+            is_paused: false,
             replays: 0,
             following: following(settings, None),
         };
@@ -192,6 +201,7 @@ impl Controller {
         );
         let diffserv = settings.diffserv == Some(true);
         Box::new(Update {
+            is_paused: self.is_paused,
             classify: classify::Settings {
                 estimates,
                 diffserv,

@@ -68,6 +68,7 @@ pub struct Update {
     pub(crate) queue: queue::Settings,
     pub(crate) shaper: shaper::Settings,
     pub(crate) line: line::Settings,
+    pub(crate) is_paused: bool,
 }
 
 /// One port's way out. `F` is the caller's handle to a frame.
@@ -88,6 +89,8 @@ pub struct Egress<F> {
     overdue: Option<(Nanos, Nanos)>,
     /// Whether the device sets the pace, so that frames leave the queue only in `advance`.
     blocked: bool,
+    /// Whether none leave it at all. It is then blocked too.
+    is_paused: bool,
     started: Nanos,
 }
 
@@ -102,7 +105,8 @@ impl<F> Egress<F> {
             line: Line::new(update.line),
             deadline: Nanos::MAX,
             overdue: None,
-            blocked: false,
+            blocked: update.is_paused,
+            is_paused: update.is_paused,
             started: now,
         };
         egress.follow_rate();
@@ -271,6 +275,9 @@ impl<F> Egress<F> {
         }
         let budget = self.line.release(&mut self.queue.slab, now, budget, sink);
         if self.blocked || self.overdue.is_some() || self.line_due() <= now {
+            if self.is_paused {
+                return self.wait_out_pause();
+            }
             self.follow_device(now, budget, sink);
         }
         self.deadline = self.line_due();
@@ -279,6 +286,13 @@ impl<F> Egress<F> {
             self.deadline = self.deadline.min(next_bunch + self.line.slack());
         }
         self.end_advance(now)
+    }
+
+    /// What has left the queue is still delivered.
+    #[cold]
+    fn wait_out_pause(&mut self) -> Option<Nanos> {
+        self.deadline = self.next_due();
+        (self.deadline != Nanos::MAX).then_some(self.deadline)
     }
 
     #[inline(always)]
@@ -301,6 +315,12 @@ impl<F> Egress<F> {
         self.disciplines.apply(update.discipline, &mut self.queue);
         self.shaper.apply(&mut update.shaper, now);
         self.line.apply(&mut update.line, &mut self.queue.slab);
+        if self.is_paused && !update.is_paused && !self.shaper.is_unshaped() {
+            // The time of a pause is not made up for.
+            self.resume(now);
+        }
+        self.is_paused = update.is_paused;
+        self.blocked |= self.is_paused;
         self.follow_rate();
     }
 
@@ -315,7 +335,7 @@ impl<F> Egress<F> {
         self.queue.debt = Debt::default();
         self.deadline = Nanos::MAX;
         self.overdue = None;
-        self.blocked = false;
+        self.blocked = self.is_paused;
     }
 
     /// Makes room for `capacity` frames. It allocates.

@@ -7,6 +7,7 @@ mod bunch;
 mod class;
 mod classes;
 mod document;
+mod emulated;
 mod file;
 mod forest;
 mod key;
@@ -25,6 +26,7 @@ mod vlans;
 
 pub(crate) use class::{DEFAULT as DEFAULT_CLASS, Ports, word as end_word};
 pub use document::{Document, value_text};
+pub(crate) use emulated::Outage;
 pub use key::{KeyHelp, changes, in_folder, parse_change};
 pub use lane::Lane;
 pub(crate) use layouts::Layouts;
@@ -34,3 +36,5 @@ pub use router::MAX_PORTS;
 pub use source::Source;
 pub(crate) use subscribers::{Entry as Subscriber, compare as compare_subscribers};
 pub use top_level::*;
+#[doc(hidden)]
+pub use {emulated::BOTH, port::Emulated};

@@ -10,6 +10,7 @@ mod inlet;
 mod ledger;
 mod line;
 pub mod links;
+mod outage;
 mod router;
 mod selection;
 mod sieve;
@@ -22,6 +23,7 @@ mod warnings;
 mod watch;
 mod watching;
 
+use std::os::unix::net::UnixListener;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -45,6 +47,7 @@ use crate::protocol::current::{Request, Response};
 use crate::rights::Rights;
 use crate::socket::Server;
 use crate::socket::call::{Call, Reply};
+use crate::sys::program::{Attachment, Program};
 use crate::sys::schedule;
 
 /// A router that has run for this long is worth restarting.
@@ -57,7 +60,7 @@ pub fn run(source: &Source) -> Result<()> {
     signals.thread_block()?;
 
     let config = source.load_for(present_mtu)?;
-    operate(config, source, || forward(signals), |_| Ok(()))
+    operate((config, source), None, || forward(signals), |_| Ok(()))
 }
 
 /// Runs the router for a program that has other work too, until `stop` gives SIGTERM.
@@ -69,6 +72,28 @@ pub fn run_embedded(
     stop: Receiver<Signal>,
     started: impl FnOnce(Nanos),
 ) -> Result<()> {
+    run_spliced(config, None, stop, started)
+}
+
+/// How a `weir link` joins the router to namespaces other than its own.
+#[doc(hidden)]
+pub struct Splice {
+    /// A further control socket.
+    pub listener: UnixListener,
+    /// Is called while the thread has all its privileges.
+    pub attach: Box<Attach>,
+}
+
+type Attach = dyn FnOnce(&mut Program) -> Result<Vec<Attachment>> + Send;
+
+/// As [`run_embedded`].
+#[doc(hidden)]
+pub fn run_spliced(
+    config: Config,
+    splice: Option<Splice>,
+    stop: Receiver<Signal>,
+    started: impl FnOnce(Nanos),
+) -> Result<()> {
     let start_traces = |router: &mut Router| {
         let mut config = router.config().clone();
         config.ports.iter_mut().for_each(PortConfig::restart_trace);
@@ -76,14 +101,19 @@ pub fn run_embedded(
         started(router.clock.now());
         Ok(())
     };
-    operate(config, &Source::default(), || Ok(stop), start_traces)
+    operate(
+        (config, &Source::default()),
+        splice,
+        || Ok(stop),
+        start_traces,
+    )
 }
 
 /// Runs the router on this thread. `signals` is called once privileges have been dropped, and
 /// `started` once frames are forwarded.
 fn operate(
-    config: Config,
-    source: &Source,
+    (config, source): (Config, &Source),
+    splice: Option<Splice>,
     signals: impl FnOnce() -> Result<Receiver<Signal>>,
     started: impl FnOnce(&mut Router) -> Result<()>,
 ) -> Result<()> {
@@ -104,6 +134,12 @@ fn operate(
     {
         log::info!("other programs may delay frames: cannot raise the priority: {error}");
     }
+    let (further, attach) = splice
+        .map(|it| (Server::on(it.listener), it.attach))
+        .unzip();
+    let _hooks = attach
+        .map(|attach| attach(&mut links.program))
+        .transpose()?;
     host::drop_privileges()?;
 
     let (callers, calls) = channel::unbounded();
@@ -134,7 +170,9 @@ fn operate(
     let keeps_link_down = links.has_reset_a_link() && links.fails_open;
     let outcome = attached.and_then(|()| {
         let mut router = Router::start(config, links, cpus)?;
-        server.start(callers)?;
+        for server in further.iter().chain([&server]) {
+            server.start(callers.clone())?;
+        }
         started(&mut router)?;
         serve(router, editor, &inputs)
     });
@@ -271,8 +309,10 @@ fn change(router: &mut Router, draft: Result<Draft>) -> Result<Response> {
             config,
             layouts,
             news,
+            outages,
         }) => {
             let warnings = [router.apply(config, layouts)?, news].concat();
+            router.begin_outages(&outages)?;
             Ok(Response::Ok { warnings })
         }
         Err(reason) => Ok(or_refusal(Err(reason))),

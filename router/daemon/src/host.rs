@@ -29,6 +29,8 @@ pub use driver::{Driver, XdpSupport, driver};
 pub(crate) use ethtool::transmit_queues;
 pub use finding::{Finding, Severity};
 pub(crate) use firewall::may_translate;
+#[doc(hidden)]
+pub use link::outermost_interfaces;
 pub use link::{Interface, interface, local_addresses, present_mtu};
 pub(crate) use link::{follow, missed_frames, undelivered_frames};
 pub(crate) use offload::carries_whole;

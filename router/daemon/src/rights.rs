@@ -8,6 +8,7 @@ mod walk;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::io::Seek;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -65,6 +66,14 @@ impl Rights {
         }
     }
 
+    /// The same rights, but for the files that were passed.
+    pub fn without_files(&self) -> Self {
+        Self {
+            passed: BTreeMap::new(),
+            ..*self
+        }
+    }
+
     /// Opens the config that weir was started with, and gives the rights for the paths in it.
     pub fn reopen_config(&self, path: &Path) -> Result<(File, Self)> {
         let opened = self.open(path, self.again(Chooser::Owner), None)?;
@@ -93,7 +102,11 @@ impl Rights {
         let cannot_read = || format!("cannot read {}", text::excerpt(&path.to_string_lossy()));
         let found = Found::at(path).ok();
         let file = match key.and_then(|key| self.passed.get(key)) {
-            Some(passed) => passed.try_clone()?,
+            Some(mut passed) => {
+                // Both directions of a link may read it. What cannot seek is refused below.
+                let _ = passed.rewind();
+                passed.try_clone()?
+            }
             None if chooser == Chooser::Owner => {
                 // Opening a pipe could keep every later change waiting for ever.
                 let is_file = fs::metadata(path).with_context(cannot_read)?.is_file();

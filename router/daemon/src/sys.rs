@@ -21,6 +21,8 @@ pub mod schedule;
 mod shared;
 pub(crate) mod sieves;
 pub mod socket_options;
+#[doc(hidden)]
+pub mod splice;
 pub mod umem;
 pub mod wait;
 pub(crate) mod waiting;

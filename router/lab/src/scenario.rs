@@ -8,6 +8,8 @@ mod setup;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use file::{SHORTEST_PERIOD, TimedChange};
+
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 

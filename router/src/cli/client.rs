@@ -11,9 +11,9 @@ use weir_daemon::{config, text};
 /// Where the router is.
 #[derive(clap::Args)]
 pub struct SocketArgs {
-    /// The router's control socket
-    #[arg(long, value_name = "PATH", default_value = DEFAULT_PATH)]
-    socket: PathBuf,
+    /// The router's control socket [default: /run/weir/weir.sock, or behind a `weir link` its own]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
 
     /// A running `weir link`, by its name, in place of the router
     #[arg(long, value_name = "NAME", conflicts_with = "socket")]
@@ -29,7 +29,8 @@ impl SocketArgs {
     pub fn path(&self) -> Result<PathBuf> {
         match &self.link {
             Some(name) => weir_lab::link::socket_of(name),
-            None => Ok(self.socket.clone()),
+            None => Ok((self.socket.clone().or_else(weir_lab::link::own_socket))
+                .unwrap_or(DEFAULT_PATH.into())),
         }
     }
 }

@@ -17,7 +17,8 @@ Examples:
   sudo weir set wan0 rate=20mbit aqm.kind=codel aqm.target=10ms
   sudo weir set wan0 ingress.rate=80mbit
   sudo weir set wan0 limit=default
-  sudo weir set --class guests to.rate=10mbit";
+  sudo weir set --class guests to.rate=10mbit
+  weir set both outage=10s    # behind a `weir link`; hold=2s keeps the packets";
 
 const RELOAD_EXAMPLES: &str = "\
 Example:
@@ -35,7 +36,7 @@ pub enum Command {
     /// In host mode, `ingress.` before a key changes what arrives. The config file itself is not changed.
     #[command(after_help = SET_EXAMPLES, after_long_help = keys_and_examples())]
     Set {
-        /// The port's interface, or with --class the class's name
+        /// The port's interface, `both` for a link's two directions, or with --class the class's name
         port: String,
 
         /// Change a class, by the keys of a [[class]]; giving a new one its match adds it

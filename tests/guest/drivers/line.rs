@@ -117,7 +117,9 @@ impl Line {
         for holder in self.holders() {
             let up = || holder.namespace.ip("link").unwrap();
             // The state follows the carrier by up to a second, also on the way down.
-            let is_up = |line: &&str| line.contains("LOWER_UP") && line.contains("state UP");
+            let is_up = |line: &&str| {
+                line.contains("LOWER_UP") && line.contains("state UP") && !line.contains("br0:")
+            };
             let all_up = || up().lines().filter(is_up).count() == holder.nics.len();
             support::wait_until("the links are up", all_up);
         }

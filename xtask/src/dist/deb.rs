@@ -14,7 +14,8 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 const CONFIG: &str = "/etc/weir/weir.toml";
 const SCRIPTS: [&str; 3] = ["postinst", "prerm", "postrm"];
 
-const SYSTEM_FILES: [(&str, &str); 3] = [
+const SYSTEM_FILES: [(&str, &str); 4] = [
+    ("weir-link", "etc/sudoers.d"),
     ("weir.service", "usr/lib/systemd/system"),
     ("00-weir.network", "usr/lib/systemd/network"),
     ("90-weir.conf", "usr/lib/NetworkManager/conf.d"),
@@ -61,7 +62,10 @@ pub fn build(sh: &Shell, binary: &Path, arm: Option<&Path>, dist: &Path) -> Resu
     let files = cmd!(sh, "find usr -type f").read()?;
     let sums = cmd!(sh, "md5sum").args(files.lines()).output()?.stdout;
     sh.write_file("DEBIAN/md5sums", sums)?;
-    sh.write_file("DEBIAN/conffiles", format!("{CONFIG}\n"))?;
+    sh.write_file(
+        "DEBIAN/conffiles",
+        format!("{CONFIG}\n/etc/sudoers.d/weir-link\n"),
+    )?;
     let libraries = libraries(sh, binary)?;
     let control = sh.read_file(packaging.join("control"))?;
     sh.write_file(
@@ -76,6 +80,9 @@ pub fn build(sh: &Shell, binary: &Path, arm: Option<&Path>, dist: &Path) -> Resu
     }
     // The builder's umask must not decide who may read the files.
     cmd!(sh, "chmod -R u=rwX,go=rX .").quiet().run()?;
+    cmd!(sh, "chmod 440 etc/sudoers.d/weir-link")
+        .quiet()
+        .run()?;
 
     let deb = dist.join(format!("weir_{VERSION}_{architecture}.deb"));
     let pack = cmd!(sh, "dpkg-deb --root-owner-group -Zxz -z3 --build . {deb}");

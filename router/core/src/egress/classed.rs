@@ -71,6 +71,9 @@ impl<F> Egress<F> {
         }
         let budget = self.release(now, budget, sink);
         if self.blocked || self.overdue.is_some() || self.next_due() <= now {
+            if self.is_paused {
+                return self.wait_out_pause();
+            }
             self.follow_device(now, budget, sink);
         }
         let (ready, next_bunch) = (self.classes.as_ref()?.ready_at(), self.shaper.next_bunch());

@@ -70,6 +70,18 @@ pub struct PortConfig {
     classes: Arc<[ClassConfig]>,
     pub(super) subscribers: Option<Arc<Subscribers>>,
     has_classes: bool,
+    /// If it is a port of a `weir link`.
+    pub(super) emulated: Option<Emulated>,
+}
+
+/// How a `weir link` was started.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Emulated {
+    /// Whether the classes that are named after its ports have their keys.
+    pub is_selective: bool,
+    /// Whether its memory is bounded, for a caller who is not trusted with the machine's.
+    pub is_confined: bool,
 }
 
 /// Which direction a [`PortConfig`] speaks of. The one that leaves stands for the whole port too.
@@ -172,7 +184,7 @@ fn or_auto(
 
 /// Whether the value of a port's key is the path of a file.
 pub fn names_a_file(name: &str) -> bool {
-    key::split(name).1 == "rate_trace"
+    name.rsplit('.').next() == Some("rate_trace")
 }
 
 impl PortConfig {
@@ -187,6 +199,7 @@ impl PortConfig {
             subscribers: None,
             vlans: None,
             has_classes: false,
+            emulated: None,
         };
         let ingress = Box::new(arrivals.clone());
         Self {
@@ -386,6 +399,9 @@ impl PortConfig {
         let resolved = self.resolve(mtu).into_iter();
         let of_trace = self.rate_trace.iter().flat_map(RateTraceFile::warnings);
         let warnings = (resolved.flat_map(|resolved| resolved.warnings)).chain(of_trace.cloned());
+        // A link is slow on purpose, and its user has not asked for that target.
+        let is_unasked = self.emulated.is_some() && self.get("aqm.target").is_none();
+        let warnings = warnings.filter(|it| !(is_unasked && it.starts_with("aqm.target")));
         warnings.map(|warning| self.about(&warning)).collect()
     }
 

@@ -6,10 +6,10 @@
 use std::collections::VecDeque;
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use crossbeam::channel::{self, Receiver, Sender};
 
-use crate::config::{self, ASSUMED_MTU, Config, Layouts, Source};
+use crate::config::{self, ASSUMED_MTU, Config, Layouts, Outage, Source};
 use crate::protocol::current::Response;
 use crate::rights::Rights;
 use crate::socket::call::Reply;
@@ -34,6 +34,7 @@ pub struct Draft {
     pub layouts: Layouts,
     /// What its asker is to be told.
     pub news: Vec<String>,
+    pub outages: Vec<Outage>,
 }
 
 struct Job {
@@ -51,7 +52,18 @@ impl Job {
             let port = self.running.port_index(name);
             port.map_or(ASSUMED_MTU, |port| self.mtus[port])
         };
+        let (link, mut outages) = (self.running.emulated(), Vec::new());
         let config = match &self.edit {
+            Edit::Set { port, changes } if link.is_some() => {
+                let changed;
+                (changed, outages) = self.running.link_changed(&self.rights, port, changes)?;
+                Ok(changed)
+            }
+            Edit::SetClass { .. } if link.is_some_and(|it| it.is_confined) => {
+                bail!(
+                    "classes take memory, so this link must be started with full sudo to change them"
+                )
+            }
             Edit::Set { port, changes } => self.running.changed_with(&self.rights, port, changes),
             Edit::SetClass { class, changes } => self.running.with_class(class, changes.as_deref()),
             Edit::Reload { .. } => self
@@ -72,6 +84,7 @@ impl Job {
             config,
             layouts,
             news,
+            outages,
         })
     }
 }

@@ -41,6 +41,8 @@ pub struct PortControl {
     pub warnings: Warnings,
     /// The drops for lack of memory that have been logged, and when more may be.
     shortage: (u64, Nanos),
+    /// When it ends, and whether packets wait for that.
+    pub outage: Option<(Nanos, bool)>,
 }
 
 pub struct Router {
@@ -88,6 +90,7 @@ impl Router {
                 symptoms: Symptoms::default(),
                 warnings: Warnings::default(),
                 shortage: (0, Nanos::ZERO),
+                outage: None,
             });
         }
         let mut router = Self {
@@ -225,6 +228,7 @@ impl Router {
         if now >= self.next_due() {
             self.collect_at(is_heartbeat)?;
         }
+        self.end_outages(now)?;
         self.classes.restock(&self.dataplane, now)?;
         if is_heartbeat {
             self.next_heartbeat = next_after(self.next_heartbeat, HEARTBEAT, now);
@@ -299,7 +303,7 @@ impl Router {
     }
 
     /// Gives every part of a lane what its controller has just made.
-    fn order_update(&self, port: usize, update: Box<Update>) -> Result<()> {
+    pub(super) fn order_update(&self, port: usize, update: Box<Update>) -> Result<()> {
         let mut made = Some(update);
         self.dataplane.order_parts(port, || {
             let update = made
@@ -395,7 +399,11 @@ impl Router {
     fn next_due(&self) -> Nanos {
         let steps = self.ports.iter().map(|port| port.next_step);
         let rounds = self.lines.iter().map(|line| line.next_round);
-        steps.chain(rounds).fold(self.next_heartbeat, Nanos::min)
+        let outages = self.ports.iter().filter_map(|port| Some(port.outage?.0));
+        steps
+            .chain(rounds)
+            .chain(outages)
+            .fold(self.next_heartbeat, Nanos::min)
     }
 
     /// Brings the report up to date.
@@ -471,11 +479,11 @@ impl Router {
         self.order_update(port, update)
     }
 
-    fn order_admission(&self) -> Result<()> {
+    pub(super) fn order_admission(&self) -> Result<()> {
         let shares = self.pool.shares(&self.config, &self.shapes())?;
         for (port, (link, share)) in self.links.ports.iter().zip(shares).enumerate() {
             let terms = Admission {
-                up: link.is_up(),
+                up: link.is_up() && self.ports[port].outage.is_none_or(|(_, holds)| holds),
                 mtu: link.interface.mtu,
                 share: share / self.classes.workers(port),
             };

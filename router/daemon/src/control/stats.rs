@@ -77,7 +77,7 @@ impl Router {
         let mut stats = PortStats {
             interface: self.config.lane(port).config.interface.clone(),
             direction: self.config.direction_name(port),
-            up: link.is_up() && self.links.port(port).up,
+            up: control.outage.is_none() && link.is_up() && self.links.port(port).up,
             warnings: control.warnings.codes(),
             xdp_mode: link
                 .xdp_mode()

@@ -13,7 +13,7 @@ use weir_core::units::Bytes;
 use self::demand::Demand;
 use super::mailbox::INBOX;
 use super::spill::Spill;
-use crate::config::{ASSUMED_MTU, Config};
+use crate::config::{ASSUMED_MTU, Config, Offload};
 use crate::host::{self, Interface};
 pub use crate::sys::umem::longest_frame;
 use crate::sys::umem::{CopyMode, FRAME_SIZE, RECEIVE_RING};
@@ -35,9 +35,21 @@ const FOR_RECEIVING: usize = 6144;
 /// mlx5 takes buffers 64 at a time.
 const FEWEST_FOR_RECEIVE_QUEUE: usize = 128;
 
+/// The most that a confined link has in its pool, and in each port's spill.
+const CONFINED: Bytes = Bytes(64 << 20);
+
+/// Links run by the dozen. So one that is too slow for super-packets has a quarter of the rings and
+/// of the reserve, and all its queues but the first few hundred frames are in the spill.
+fn thrift(config: &Config) -> usize {
+    match config.emulated().is_some() && config.dataplane.offload == Offload::Off {
+        true => 4,
+        false => 1,
+    }
+}
+
 /// The buffers lent to each receive queue of a port that has so many.
-pub(super) fn for_receive_queue(queues: u32) -> usize {
-    (FOR_RECEIVING / queues.max(1) as usize).clamp(FEWEST_FOR_RECEIVE_QUEUE, RECEIVE_RING)
+pub(super) fn for_receive_queue(queues: u32, thrift: usize) -> usize {
+    (FOR_RECEIVING / queues.max(1) as usize).clamp(FEWEST_FOR_RECEIVE_QUEUE, RECEIVE_RING / thrift)
 }
 
 #[doc(hidden)]
@@ -85,6 +97,7 @@ pub struct PoolSize {
     spill: usize,
     /// The memory limit of the cgroup, if that is what keeps the spill from being larger.
     bound: Option<Bytes>,
+    pub(super) thrift: usize,
 }
 
 fn demands(
@@ -115,7 +128,8 @@ pub(crate) fn parts(config: &Config) -> usize {
 fn for_rings(config: &Config, interfaces: &[PortShape]) -> usize {
     let for_port = |port: &PortShape| {
         let sending = parts(config).min(port.rx_queues.max(1) as usize);
-        port.rx_queues as usize * for_receive_queue(port.rx_queues) + sending * TRANSMIT_RING
+        port.rx_queues as usize * for_receive_queue(port.rx_queues, thrift(config))
+            + sending * TRANSMIT_RING
     };
     let crossing = match config.dataplane.cpus.len() {
         0 | 1 => 0,
@@ -186,21 +200,35 @@ impl PoolSize {
             "the limits and delays need {least} of frames, and dataplane.memory can be at most \
              {LARGEST_POOL}; lower a limit, a delay or a rate"
         );
-        let usual = Demand::total(&demands, Demand::usual) + FOR_SPILLED as u64;
+        let usual = match thrift(config) {
+            1 => {
+                (Demand::total(&demands, Demand::usual) + FOR_SPILLED as u64).max(FEWEST_FOR_QUEUES)
+            }
+            thrift => FEWEST_FOR_QUEUES / 2 / thrift as u64,
+        };
         let given = config.dataplane.memory;
-        let memory = given.unwrap_or(with_rings(usual.max(FEWEST_FOR_QUEUES)));
+        let memory = given.unwrap_or(with_rings(usual));
         ensure!(
             given.is_none() || (least..=LARGEST_POOL).contains(&memory),
             "dataplane.memory = {memory} is refused; for the frames that these ports hold, \
              expected from {least} to {LARGEST_POOL}"
         );
+        let mut spill = given.map_or(for_spill(&demands), |_| 0);
+        if config.emulated().is_some_and(|it| it.is_confined) {
+            ensure!(
+                memory <= CONFINED,
+                "this link needs {memory} of frames, and without full sudo it may have {CONFINED}"
+            );
+            spill = spill.min(CONFINED.0 as usize / FRAME_SIZE);
+        }
         let queues = memory.0 as usize / mode.buffer_size() - rings;
         Ok(Self {
             queues,
             rings,
             mode,
-            spill: given.map_or(for_spill(&demands), |_| 0),
+            spill,
             bound: None,
+            thrift: thrift(config),
         })
     }
 
@@ -225,6 +253,7 @@ impl PoolSize {
             mode,
             spill: self.spill.max(wanted.map_or(0, |pool| pool.spill)),
             bound: None,
+            thrift: self.thrift,
         };
         Ok(pool.within_cgroup(interfaces))
     }
@@ -322,7 +351,7 @@ impl PoolSize {
         let demands = demands(config, interfaces, self.mode)?;
         let (shared, need): (_, fn(&Demand) -> u64) = match self.spill {
             0 => (self.queues, Demand::worst),
-            _ => (self.queues - FOR_SPILLED, Demand::usual),
+            _ => (self.queues - FOR_SPILLED / self.thrift, Demand::usual),
         };
         let total = u128::from(Demand::total(&demands, need));
         let share = |demand| (shared as u128 * u128::from(need(demand)) / total) as usize;

@@ -82,7 +82,7 @@ impl Sockets {
         let mut ports = Vec::new();
         for (port, devices) in devices.iter().enumerate() {
             let bind = |Devices { own, pair }| {
-                PortSockets::bind(&umem, own, mode, chain(own))
+                PortSockets::bind(&umem, own, mode, (chain(own), pool.thrift))
                     .and_then(|sockets| match pair {
                         Some(pair) => sockets.with_pair(&umem, own, pair, mode),
                         None => Ok(sockets),
@@ -105,7 +105,7 @@ impl PortSockets {
         umem: &Umem,
         interface: &Interface,
         mode: BindMode,
-        chain: usize,
+        (chain, thrift): (usize, usize),
     ) -> anyhow::Result<Self> {
         let hint = if mode.jumbo {
             " for jumbo frames, which need Linux 6.6"
@@ -127,7 +127,7 @@ impl PortSockets {
             more_transmitters.extend((queue < sending).then_some(transmitter));
         }
         for receiver in &mut receivers {
-            receiver.limit(pool::for_receive_queue(interface.rx_queues));
+            receiver.limit(pool::for_receive_queue(interface.rx_queues, thrift));
         }
         Ok(Self {
             receivers,

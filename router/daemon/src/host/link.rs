@@ -311,3 +311,17 @@ pub fn local_addresses() -> Result<Vec<IpAddr>> {
     all.dedup();
     Ok(all)
 }
+
+/// The interfaces that a packet meets once, each with whether it has Ethernet headers, and their
+/// largest MTU. The members of a bridge or a bond are left to that.
+#[doc(hidden)]
+pub fn outermost_interfaces() -> Result<(Vec<(String, bool)>, u32)> {
+    let mut all = outlines()?;
+    all.retain(|it| it.enabled && it.controller.is_none());
+    all.retain(|it| [LinkLayer::Ethernet, LinkLayer::BareIp].contains(&it.layer));
+    let mtu = all.iter().map(|it| it.mtu).max().unwrap_or_default();
+    let named = all
+        .into_iter()
+        .map(|it| (it.name, it.layer == LinkLayer::Ethernet));
+    Ok((named.collect(), mtu))
+}

@@ -21,14 +21,25 @@ const MAX_CLIENTS: usize = 64;
 /// The listening end. Dropping it hangs up on every client and removes the socket.
 pub struct Server {
     listener: UnixListener,
-    _file: SocketFile,
+    _file: Option<SocketFile>,
 }
 
 impl Server {
     /// Claims the socket, replacing a stale one. Clients wait until it is served.
     pub fn bind(path: &Path, group: Option<&str>) -> Result<Self> {
-        let (listener, _file) = listen(path, group)?;
-        Ok(Self { listener, _file })
+        let (listener, file) = listen(path, group)?;
+        Ok(Self {
+            listener,
+            _file: Some(file),
+        })
+    }
+
+    /// On a socket that has no file.
+    pub(crate) fn on(listener: UnixListener) -> Self {
+        Self {
+            listener,
+            _file: None,
+        }
     }
 
     /// Starts to pass clients' requests to `calls`, from threads of its own.

@@ -280,3 +280,35 @@ impl Routed {
         }
     }
 }
+
+/// How many ports of a loopback may lead across a link.
+pub(crate) const MAX_RELAYED: u32 = 64;
+
+/// In the network's order. IPv4 uses the first word.
+pub(crate) type Address = [u32; 4];
+
+/// The addresses of one IP version by which a command's loopback reaches across its link.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Loopback {
+    pub own: Address,
+    pub caller: Address,
+    /// What stands for `own` on the link, as a client and as a server.
+    pub client: Address,
+    pub server: Address,
+    /// The index of the link's interface.
+    pub link: u32,
+    /// For the destination, and again for the source.
+    pub mac: [u8; 12],
+}
+
+/// Which port of a packet is looked up.
+#[derive(Clone, Copy)]
+pub(crate) enum Relayed {
+    /// The one that the command sends to.
+    Outward,
+    /// The one that the caller's relay answers from.
+    Inward,
+    /// The one that the command serves on.
+    Exposed,
+}

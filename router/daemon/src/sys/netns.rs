@@ -1,7 +1,8 @@
 //! What tells one network namespace from another.
 
+use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 
 use nix::errno::Errno;
@@ -21,4 +22,21 @@ pub fn cookie() -> io::Result<u64> {
         )
     })?;
     Ok(cookie)
+}
+
+/// The user who made the user namespace that a network namespace belongs to.
+#[doc(hidden)]
+pub fn owner(namespace: &File) -> io::Result<u32> {
+    let mut user: libc::uid_t = 0;
+    // SAFETY: the first call gives a new descriptor, and the second writes one id.
+    unsafe {
+        let users = Errno::result(libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_USERNS))?;
+        let users = OwnedFd::from_raw_fd(users);
+        Errno::result(libc::ioctl(
+            users.as_raw_fd(),
+            libc::NS_GET_OWNER_UID,
+            &raw mut user,
+        ))?;
+    }
+    Ok(user)
 }

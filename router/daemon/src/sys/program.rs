@@ -6,11 +6,11 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use anyhow::Context;
-use aya::Ebpf;
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray, XskMap};
 use aya::programs::links::FdLink;
 use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, SchedClassifier, SocketFilter, TcAttachType, Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::abi::{self, Detour, Exception, Port};
@@ -89,7 +89,9 @@ fn share<T: Shared>(object: &Ebpf, name: &str, count: u32) -> anyhow::Result<&'s
 impl Program {
     /// Loads the function `entry`: `router` or `bridge`.
     pub fn load(entry: &'static str) -> anyhow::Result<Self> {
-        let mut object = Ebpf::load(aya::include_bytes_aligned!("../../xdp/weir.bpf.o"))?;
+        // `Ebpf::load` would parse the kernel's BTF twice.
+        let mut object =
+            EbpfLoader::new().load(aya::include_bytes_aligned!("../../xdp/weir.bpf.o"))?;
         let Some(Map::RingBuf(bell)) = object.map("BELL") else {
             anyhow::bail!("no map BELL");
         };
@@ -169,13 +171,24 @@ impl Program {
             let loaded = self.classifier(function)?.load();
             loaded.context("cannot load the tc programs")?;
         }
+        self.hold_lifeline()
+    }
+
+    pub(super) fn hold_lifeline(&self) -> anyhow::Result<()> {
         let Some(Map::Array(map)) = self.object.map("LIFELINE") else {
             anyhow::bail!("no map LIFELINE");
         };
         lifeline::hold(map.fd()).context("cannot share memory with the tc programs")
     }
 
-    fn classifier(&mut self, function: TcFunction) -> anyhow::Result<&mut SchedClassifier> {
+    pub(super) fn map(&mut self, name: &str) -> anyhow::Result<&mut Map> {
+        (self.object.map_mut(name)).with_context(|| format!("no map {name}"))
+    }
+
+    fn classifier(
+        &mut self,
+        function: impl Into<&'static str>,
+    ) -> anyhow::Result<&mut SchedClassifier> {
         let function = self.object.program_mut(function.into());
         Ok(function.context("no such tc function")?.try_into()?)
     }
@@ -190,7 +203,20 @@ impl Program {
             TcFunction::Leaving | TcFunction::Silence => TcAttachType::Egress,
             _ => TcAttachType::Ingress,
         };
+        self.hook_on(function.into(), interface, side)
+    }
+
+    /// The same for any, which it loads if need be.
+    pub(super) fn hook_on(
+        &mut self,
+        function: &'static str,
+        interface: &str,
+        side: TcAttachType,
+    ) -> anyhow::Result<Attachment> {
         let classifier = self.classifier(function)?;
+        if classifier.fd().is_err() {
+            classifier.load()?;
+        }
         let first = TcAttachOptions::TcxOrder(LinkOrder::first());
         let id = classifier.attach_with_options(interface, side, first);
         let id = id.with_context(|| format!("cannot attach a tc program to {interface}"))?;
@@ -205,7 +231,7 @@ impl Program {
 
     /// Names the two VLANs that [`XdpFunction::Trunk`] joins.
     pub(crate) fn set_vlans(&mut self, ids: [u16; 2]) -> anyhow::Result<()> {
-        let map = self.object.map_mut("VLANS").context("no map VLANS")?;
+        let map = self.map("VLANS")?;
         Ok(Array::<_, [u16; 2]>::try_from(map)?.set(0, ids.map(u16::to_be), 0)?)
     }
 

@@ -11,7 +11,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use weir_core::units::Nanos;
 use weir_daemon::config::Config;
-use weir_daemon::control;
+use weir_daemon::control::{self, Splice};
 
 use super::network::{Network, Number};
 
@@ -36,7 +36,12 @@ impl Drop for Knell {
 
 impl Bridge {
     /// Returns once frames cross.
-    pub fn start(mut config: Config, network: &Network, number: Number) -> Result<Self> {
+    pub fn start(
+        mut config: Config,
+        splice: Splice,
+        network: &Network,
+        number: Number,
+    ) -> Result<Self> {
         config.dataplane.cpus = vec![cpu(number)?];
         let (stop, stopped) = channel::unbounded();
         let (ready, started) = channel::bounded(1);
@@ -44,7 +49,9 @@ impl Bridge {
         let knell = Knell(Arc::clone(&ended));
         let route = move || {
             let _knell = knell;
-            control::run_embedded(config, stopped, move |now| _ = ready.send(now))
+            control::run_spliced(config, Some(splice), stopped, move |now| {
+                _ = ready.send(now)
+            })
         };
         let thread = thread::Builder::new().name("weir-control".into());
         let mut bridge = Self {

@@ -16,6 +16,7 @@ use weir_daemon::caller::Caller;
 use weir_daemon::sys::child;
 
 use super::network::{End, has_ipv6};
+use super::options::Options;
 use super::registry::Record;
 use super::signals::Signals;
 
@@ -70,10 +71,18 @@ fn shell(caller: &Caller) -> OsString {
 }
 
 /// `words`, or with none the caller's shell, ready to be spawned.
-pub fn prepare(words: &[OsString], caller: &Caller, link: &Record) -> Result<Command> {
+pub fn prepare(
+    options: &Options,
+    environment: Option<Vec<(OsString, OsString)>>,
+    caller: &Caller,
+    link: &Record,
+) -> Result<Command> {
+    let words = &options.command;
     let program = words.first().cloned().unwrap_or_else(|| shell(caller));
     // A link inside this one needs root too, and hands its own command to the caller.
-    let is_nested = words.get(1).is_some_and(|verb| verb == "link")
+    // Under the sudo rule it asks for that itself, so that it is confined too.
+    let is_nested = !options.confined
+        && words.get(1).is_some_and(|verb| verb == "link")
         && caller.act(|| Ok(is_this_program(&program)))?;
     let mut command = match is_nested {
         // Not by the caller's path, which may lead to another program by the time that it is run.
@@ -81,6 +90,10 @@ pub fn prepare(words: &[OsString], caller: &Caller, link: &Record) -> Result<Com
         false => Command::new(&program),
     };
     command.arg0(program).args(words.iter().skip(1));
+    // Only what runs as the caller may have the caller's environment.
+    if let Some(environment) = environment.filter(|_| !is_nested) {
+        command.env_clear().envs(environment);
+    }
     let base = link.outermost.ipv4(End::Caller).to_string();
     command
         .env("WEIR_LINK", &link.name)
@@ -95,7 +108,7 @@ pub fn prepare(words: &[OsString], caller: &Caller, link: &Record) -> Result<Com
         child::tie(&mut command, None);
         return Ok(command);
     }
-    if let Some(account) = caller.account() {
+    if let Some(account) = caller.account().filter(|_| options.environment.is_none()) {
         command
             .env("HOME", &account.dir)
             .env("SHELL", shell(caller));

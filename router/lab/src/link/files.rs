@@ -13,6 +13,7 @@ use super::options::{DIRECTIONS, Options};
 /// The logs, in the order of [`DIRECTIONS`]. They still hold what they held, in case the link is refused.
 pub fn open_logs(options: &Options) -> Result<[Option<File>; 2]> {
     let traces = options.traces().map(|path| ("a rate trace", path));
+    let traces = traces.chain(options.timeline.as_deref().map(|it| ("the timeline", it)));
     // A bare name is looked for on the PATH, and not here.
     let program = options.command.first().map(Path::new);
     let program = program.filter(|path| path.components().count() > 1);

@@ -12,6 +12,7 @@ use weir_daemon::socket::Client;
 use super::command::Ending;
 use super::network;
 use super::options::DIRECTIONS;
+use super::relay;
 use super::signals::Signals;
 
 const LONGEST: Duration = Duration::from_secs(20);
@@ -92,7 +93,9 @@ impl Link {
                 self.is_silenced = true;
             }
         }
-        Ok(held_up == 0 && is_steady)
+        // A relay may hold some of it yet, for a server that reads slowly.
+        let is_relayed = self.is_silenced || !relay::is_busy();
+        Ok(held_up == 0 && is_steady && is_relayed)
     }
 }
 

@@ -12,7 +12,8 @@ use std::{env, panic, thread};
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
-use nix::unistd::{Pid, gettid};
+use nix::unistd::{Pid, Uid, gettid};
+use weir_daemon::sys::netns;
 
 use crate::topology::Identity;
 
@@ -21,8 +22,9 @@ const THIS_NAMESPACE: &str = "/proc/thread-self/ns/net";
 pub const INTERFACE_PREFIX: &str = "weir-link";
 /// Both ends have this address and use no ARP, so each sends to its own address and reaches the
 /// other. The link then carries the command's packets alone, and the first is no slower than the rest.
-const MAC: &str = "02:77:65:69:72:00";
-const ONE_QUEUE: &str = "numrxqueues 1 numtxqueues 1";
+pub const MAC: [u8; 6] = *b"\x02weir\0";
+pub const INNER_INTERFACE: &str = "eth0";
+pub const ONE_QUEUE: &str = "numrxqueues 1 numtxqueues 1";
 /// Where tools are looked for. The last is NixOS's.
 const SYSTEM_PATH: &str =
     "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/run/current-system/sw/bin";
@@ -37,6 +39,9 @@ pub struct Number(pub u16);
 pub enum End {
     Caller = 1,
     Command = 2,
+    /// The command's loopback, as a client of the caller's and as a server.
+    Client = 5,
+    Server = 6,
 }
 
 impl Number {
@@ -54,6 +59,11 @@ impl Number {
         Ipv6Addr::from_bits(IPV6_PREFIX.to_bits() | u128::from(self.0) << 64 | end as u128)
     }
 
+    /// One for each IP version that the machine has.
+    pub fn addresses(self, end: End) -> Vec<IpAddr> {
+        versions(self.ipv4(end), self.ipv6(end))
+    }
+
     pub fn interface(self) -> String {
         format!("{INTERFACE_PREFIX}{}", self.0)
     }
@@ -63,20 +73,18 @@ impl Number {
         let mut lines = String::new();
         if has_ipv6() {
             let address = self.ipv6(end);
-            let _ = writeln!(lines, "link set {interface} addrgenmode none");
             let _ = writeln!(lines, "address add {address}/64 dev {interface} nodad");
         }
         let address = self.ipv4(end);
-        lines + &format!("address add {address}/30 dev {interface}\nlink set {interface} up\n")
+        lines + &format!("address add {address}/30 dev {interface}\n") + &raise_silent(interface)
     }
 
     /// The lines for `ip` that lead the caller's packets to the command, whatever rules it has.
     /// The table `local` comes before them all, and unlike a rule a route goes with its interface.
-    fn route_to_command(self) -> String {
+    pub fn route_to(self, end: End) -> String {
         let interface = self.interface();
-        let route = |to: IpAddr| format!("route add {to} dev {interface} table local\n");
-        let ipv6 = has_ipv6().then(|| route(self.ipv6(End::Command).into()));
-        route(self.ipv4(End::Command).into()) + &ipv6.unwrap_or_default()
+        let route = |to| format!("route add {to} dev {interface} table local\n");
+        self.addresses(end).into_iter().map(route).collect()
     }
 }
 
@@ -93,7 +101,20 @@ impl Namespace {
 
     /// The calling thread's.
     pub fn current() -> Result<Self> {
-        Ok(Self(File::open(THIS_NAMESPACE).context(THIS_NAMESPACE)?))
+        Self::at(Path::new(THIS_NAMESPACE)).context(THIS_NAMESPACE)
+    }
+
+    pub fn at(path: &Path) -> Result<Self> {
+        Ok(Self(File::open(path)?))
+    }
+
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Self(self.0.try_clone()?))
+    }
+
+    /// Root, unless a user has made it in a user namespace.
+    pub fn owner(&self) -> Result<Uid> {
+        Ok(netns::owner(&self.0)?.into())
     }
 
     /// Tells it from every other that exists now.
@@ -125,7 +146,8 @@ pub struct Network {
     pub middle: Namespace,
     /// The command's.
     pub inner: Namespace,
-    is_wired: bool,
+    /// The ports whose peers are in a namespace that lives on.
+    pub made: &'static [&'static str],
 }
 
 impl Network {
@@ -133,14 +155,14 @@ impl Network {
         Ok(Self {
             middle: Namespace::new()?,
             inner: Namespace::new()?,
-            is_wired: false,
+            made: &[],
         })
     }
 
     /// Makes the interfaces. Nothing crosses until the bridge runs.
     pub fn wire(&mut self, number: Number) -> Result<()> {
         let caller = Namespace::current()?;
-        self.is_wired = true;
+        self.made = &["up"];
         // `ip` is given the namespace by a thread there. To a path in `/proc` it may have no right.
         let join = || self.join_ends(number, &caller, gettid());
         self.middle.enter(join)
@@ -149,18 +171,20 @@ impl Network {
     /// Runs on the thread `middle`, in the bridge's namespace.
     fn join_ends(&self, number: Number, caller: &Namespace, middle: Pid) -> Result<()> {
         let outer = number.interface();
+        let mac = MAC.map(|byte| format!("{byte:02x}")).join(":");
         let pair = |end: &str, port: &str| {
             format!(
-                "link add name {end} address {MAC} arp off {ONE_QUEUE} type veth \
+                "link add name {end} address {mac} arp off {ONE_QUEUE} type veth \
                  peer name {port} {ONE_QUEUE} netns {middle}\n"
             )
         };
         let lines = pair(&outer, "up") + &number.raise(End::Caller, &outer);
-        caller.enter(|| ip(&(lines + &number.route_to_command())))?;
+        caller.enter(|| ip(&(lines + &number.route_to(End::Command))))?;
         self.inner.enter(|| {
             // Many a `ping` has no privilege of its own. A user namespace may lack so many groups.
             let _ = sysctl("ipv4/ping_group_range", "0 2147483647");
-            let mut lines = pair("eth0", "down") + &number.raise(End::Command, "eth0");
+            let mut lines =
+                pair(INNER_INTERFACE, "down") + &number.raise(End::Command, INNER_INTERFACE);
             let (ipv4, ipv6) = (number.ipv4(End::Caller), number.ipv6(End::Caller));
             let _ = writeln!(lines, "link set lo up\nroute add default via {ipv4}");
             if has_ipv6() {
@@ -168,18 +192,16 @@ impl Network {
             }
             ip(&lines)
         })?;
-        if has_ipv6() {
-            sysctl("ipv6/conf/all/disable_ipv6", "1")?;
-        }
-        ip("link set dev up up\nlink set dev down up\n")
+        raise_ports()
     }
 }
 
 impl Drop for Network {
     fn drop(&mut self) {
         // The kernel would do this too, but only a moment after the process has ended.
-        if self.is_wired
-            && let Err(error) = self.middle.enter(|| ip("link delete dev up\n"))
+        let lines = String::from_iter(self.made.iter().map(|it| format!("link delete dev {it}\n")));
+        if !lines.is_empty()
+            && let Err(error) = self.middle.enter(|| ip(&lines))
         {
             log::debug!("{error:#}");
         }
@@ -189,6 +211,29 @@ impl Drop for Network {
 /// In the command's namespace: takes away every route across the link.
 pub fn silence() -> Result<()> {
     ip("route flush dev eth0 table all\n")
+}
+
+/// In the bridge's namespace.
+pub fn raise_ports() -> Result<()> {
+    if has_ipv6() {
+        sysctl("ipv6/conf/all/disable_ipv6", "1")?;
+    }
+    ip("link set dev up up\nlink set dev down up\n")
+}
+
+/// The lines for `ip` that bring an interface up with no address of its own making.
+pub fn raise_silent(interface: &str) -> String {
+    let quiet = has_ipv6().then(|| format!("link set {interface} addrgenmode none\n"));
+    quiet.unwrap_or_default() + &format!("link set {interface} up\n")
+}
+
+pub fn loopbacks() -> Vec<IpAddr> {
+    versions(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST)
+}
+
+fn versions(ipv4: Ipv4Addr, ipv6: Ipv6Addr) -> Vec<IpAddr> {
+    let ipv6 = has_ipv6().then_some(ipv6.into());
+    [ipv4.into()].into_iter().chain(ipv6).collect()
 }
 
 pub fn has_ipv6() -> bool {
@@ -201,7 +246,7 @@ pub fn sysctl(key: &str, value: &str) -> Result<()> {
     fs::write(&path, value).with_context(|| format!("cannot write {path}"))
 }
 
-fn ip(lines: &str) -> Result<()> {
+pub fn ip(lines: &str) -> Result<()> {
     feed("ip -batch -", "iproute2", lines).map(drop)
 }
 

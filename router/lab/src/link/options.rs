@@ -7,8 +7,10 @@ use anyhow::{Result, anyhow};
 use weir_core::settings::PortSettings;
 use weir_core::units::{Nanos, Rate};
 use weir_daemon::config::{
-    self, ASSUMED_MTU, Config, Mode, Offload, PortConfig, Refusal, ZeroCopy,
+    self, ASSUMED_MTU, Config, Emulated, Mode, Offload, PortConfig, Refusal, ZeroCopy,
 };
+
+use super::profile::Profile;
 
 /// The bridge's ports. Each is named for the way that the traffic leaving by it goes.
 pub(super) const DIRECTIONS: [&str; 2] = ["down", "up"];
@@ -57,7 +59,7 @@ pub struct Options {
     #[arg(long, value_name = "MATCH")]
     only: Vec<String>,
 
-    /// Start from the rates and round trip of a typical link
+    /// Start from a typical link
     #[arg(long)]
     profile: Option<Profile>,
 
@@ -77,35 +79,49 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     up_log: Option<PathBuf>,
 
+    /// Write the logs' drops as comments, which mm-throughput-graph needs
+    #[arg(long)]
+    pub(super) comment_drops: bool,
+
+    /// Lead this port of the command's localhost across the link to yours; it may be repeated
+    #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    pub(super) forward: Vec<u16>,
+
+    /// Lead this port of your localhost across the link to the command's
+    #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    pub(super) expose: Vec<u16>,
+
+    /// Make the timed changes in this file, from the command's start
+    #[arg(long, value_name = "FILE")]
+    pub(super) timeline: Option<PathBuf>,
+
+    /// In place of a command: a running process, such as a container's, until a signal or its end
+    #[arg(long, conflicts_with_all = ["command", "internet", "forward", "expose"])]
+    pub(super) pid: Option<u32>,
+
+    /// Say at the end what the link has carried
+    #[arg(long)]
+    pub(super) summary: bool,
+
+    /// Draw capacity, throughput and delay over time, as .svg, .png or .csv
+    #[arg(long, value_name = "FILE", value_parser = crate::plot::parse_path)]
+    pub(super) plot: Option<PathBuf>,
+
+    /// List the running links, and start none
+    #[arg(long, conflicts_with_all = ["command", "pid"])]
+    pub(super) list: bool,
+
+    /// Keep to what the group `weir` may do; weir adds this when it calls sudo itself
+    #[arg(long)]
+    pub(super) confined: bool,
+
+    /// A file with the command's environment, which is then removed
+    #[arg(long, hide = true, requires = "confined")]
+    pub(super) environment: Option<PathBuf>,
+
     /// The command and its arguments, which no shell sees [default: your shell]
     #[arg(value_name = "COMMAND", trailing_var_arg = true)]
     pub(super) command: Vec<OsString>,
-}
-
-/// `docs/link.md` gives the sources.
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Profile {
-    /// 1.5mbit down, 384kbit up, 50ms
-    Dsl,
-    /// 5mbit down, 1mbit up, 28ms
-    Cable,
-    /// 12mbit each way, 70ms
-    Lte,
-    /// Geostationary: 50mbit down, 10mbit up, 650ms
-    Satellite,
-}
-
-impl Profile {
-    /// The rates down and up, and the round trip.
-    fn figures(self) -> ([&'static str; 2], Nanos) {
-        let (rates, millis) = match self {
-            Self::Dsl => (["1.5mbit", "384kbit"], 50),
-            Self::Cable => (["5mbit", "1mbit"], 28),
-            Self::Lte => (["12mbit", "12mbit"], 70),
-            Self::Satellite => (["50mbit", "10mbit"], 650),
-        };
-        (rates, Nanos::from_millis(millis))
-    }
 }
 
 type Keys = Vec<(String, String)>;
@@ -152,12 +168,27 @@ impl Options {
             }
             let refuse = |refusal: Refusal| anyhow!("{name}.{refusal}");
             let port = PortConfig::new(name).with_changes(&keys).map_err(refuse)?;
-            if port.resolve(ASSUMED_MTU).map_err(refuse)?.peak_rate >= Some(WORTH_OFFLOADING) {
+            if port.resolve(ASSUMED_MTU).map_err(refuse)?.peak_rate >= Some(WORTH_OFFLOADING)
+                && self.pid.is_none()
+            {
                 config.dataplane.offload = Offload::Auto;
             }
             config.ports.push(port);
         }
         config.confine_to(&self.only)?;
+        config.emulate(Emulated {
+            is_selective: !self.only.is_empty(),
+            is_confined: self.confined,
+        });
+        let delay = self
+            .set
+            .iter()
+            .find(|(key, _)| split(key).map_or(&**key, |it| it.1) == "delay");
+        if let Some((rtt, (key, value))) = self.rtt.zip(delay) {
+            log::warn!(
+                "--set {key}={value} is a one-way time, and replaces the half of --rtt {rtt}"
+            );
+        }
         Ok(config)
     }
 
@@ -176,15 +207,16 @@ impl Options {
                 keys.push((key.into(), value));
             }
         };
-        let profile = self.profile.map(Profile::figures);
-        let rtt = self.rtt.or(profile.map(|(_, rtt)| rtt));
-        put("rate", profile.map(|(rates, _)| rates[side].into()));
+        for (key, value) in self.profile.into_iter().flat_map(Profile::keys) {
+            let (meant, key) = split(key).unwrap_or((side, key));
+            put(key, (meant == side).then(|| value.into()));
+        }
         put("rate", [&self.down, &self.up][side].clone());
         put(
             "rate_trace",
             [&self.down_trace, &self.up_trace][side].clone(),
         );
-        put("delay", rtt.map(|rtt| Nanos(rtt.0 / 2).to_string()));
+        put("delay", self.rtt.map(|rtt| Nanos(rtt.0 / 2).to_string()));
         put("bunch", Some("0s".into()));
         put("loss", self.loss.clone());
         put("aqm.kind", self.aqm.clone());
@@ -254,6 +286,15 @@ mod tests {
         assert_eq!(values(line, "delay"), ["7ms", "1ms"]);
         assert_eq!(values("--profile lte --rtt 5ms", "delay"), ["2.5ms"; 2]);
         assert_eq!(values("--loss 1% --set seed=6", "seed"), ["6", "7"]);
+    }
+
+    #[test]
+    fn no_profile_has_anything_to_warn_of() {
+        for profile in <Profile as clap::ValueEnum>::value_variants() {
+            let name = clap::ValueEnum::to_possible_value(profile).unwrap();
+            let config = config(&format!("--profile {}", name.get_name())).unwrap();
+            assert_eq!(config.warnings(|_| ASSUMED_MTU), [""; 0], "{profile:?}");
+        }
     }
 
     #[test]

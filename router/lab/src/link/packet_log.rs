@@ -39,6 +39,8 @@ enum Event {
 struct Log<W> {
     port: String,
     out: W,
+    /// What stands before the line of a drop.
+    drop_prefix: &'static str,
     rate: Rate,
     trace: Option<Arc<RateTrace>>,
     /// The first millisecond whose chances are not entered yet, and what the earlier ones left over,
@@ -92,7 +94,9 @@ impl<W: Write> Log<W> {
         {
             match event {
                 Event::Arrival { bytes } => writeln!(self.out, "{time} + {bytes}"),
-                Event::Drop { bytes } => writeln!(self.out, "{time} d 1 {bytes}"),
+                Event::Drop { bytes } => {
+                    writeln!(self.out, "{}{time} d 1 {bytes}", self.drop_prefix)
+                }
                 Event::Chance => writeln!(self.out, "{time} # {CHANCE}"),
                 Event::Departure { bytes, delay } => writeln!(self.out, "{time} - {bytes} {delay}"),
             }?;
@@ -113,7 +117,7 @@ pub struct Recorder<'scope> {
 
 impl PacketLog {
     /// `files` has a place for each port.
-    pub fn new(files: [Option<File>; 2], config: &Config) -> Self {
+    pub fn new(files: [Option<File>; 2], config: &Config, comments_drops: bool) -> Self {
         let mut logs = Vec::new();
         for (file, port) in files.into_iter().zip(&config.ports) {
             let Some(file) = file else { continue };
@@ -121,6 +125,7 @@ impl PacketLog {
             logs.push(Log {
                 port: port.interface.clone(),
                 out: BufWriter::new(file),
+                drop_prefix: if comments_drops { "# " } else { "" },
                 rate: settings.rate.unwrap_or(Rate(0)),
                 trace: settings.rate_trace,
                 next: 0,
@@ -241,6 +246,7 @@ mod tests {
         let mut log = Log {
             port: "down".into(),
             out: Vec::new(),
+            drop_prefix: "",
             // 1504 bytes in every two milliseconds.
             rate: Rate(6_016_000),
             trace: None,

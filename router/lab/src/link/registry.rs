@@ -8,16 +8,18 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::unistd::Uid;
+use nix::unistd::{Uid, User};
 use serde::{Deserialize, Serialize};
 use weir_daemon::{host, text};
 
 use super::network::{End, Namespace, Network, Number};
+use super::options::Options;
 use crate::topology::Identity;
 
 /// Not under `/run/weir`, which systemd removes when the router's service stops.
 const FOLDER: &str = "/run/weir-link";
 const LONGEST_NAME: usize = 64;
+const MOST_CONFINED: usize = 32;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
@@ -35,6 +37,20 @@ pub struct Record {
     inner: u64,
     /// Of the command's namespace. An older weir noted none.
     identity: Option<Identity>,
+    #[serde(flatten)]
+    pub about: About,
+}
+
+/// What `--list` tells of a link. An older weir noted none of it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct About {
+    /// weir's own.
+    pub process: u32,
+    /// Who called sudo.
+    pub user: u32,
+    /// The command, or the process that it is in front of.
+    pub subject: String,
 }
 
 impl Record {
@@ -89,9 +105,15 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn claim(name: Option<&str>, network: &Network, internet: bool) -> Result<Self> {
+    pub fn claim(options: &Options, network: &Network, about: About) -> Result<Self> {
+        let (name, internet) = (options.name.as_deref(), options.internet);
         let registry = Registry::lock()?;
         let running = &registry.running;
+        let own = running.iter().filter(|link| link.about.user == about.user);
+        ensure!(
+            !options.confined || own.count() < MOST_CONFINED,
+            "you have {MOST_CONFINED} links; more need full sudo"
+        );
         let is_named = |name: &str| running.iter().any(|link| link.name == name);
         let addresses = host::local_addresses()?;
         let is_free = |&number: &Number| {
@@ -120,6 +142,7 @@ impl Entry {
             inner: network.inner.inode()?,
             identity: Some(network.inner.identity()?),
             name,
+            about,
         };
         let mut file = File::create(path(&record.name, "json"))?;
         file.lock()?;
@@ -160,6 +183,40 @@ pub fn socket_of(name: &str) -> Result<PathBuf> {
             text::expected_one_of(name, &names)
         ),
     }
+}
+
+/// A table of the running links, or of one user's.
+pub fn list(user: Option<u32>) -> Result<String> {
+    let mut links = Registry::lock()?.running;
+    links.retain(|link| user.is_none_or(|user| user == link.about.user));
+    links.sort_by_key(|link| link.number.0);
+    let width = links.iter().map(|link| link.name.len()).fold(4, usize::max);
+    let row = |[name, process, user, address, subject]: [&str; 5]| {
+        format!("{name:width$}  {process:8}{user:10}{address:16}{subject}\n")
+    };
+    let rows = links.iter().map(
+        |Record {
+             name,
+             number,
+             about,
+             ..
+         }| {
+            let account = User::from_uid(about.user.into()).ok().flatten();
+            let user = account.map_or(about.user.to_string(), |it| it.name);
+            let (process, address) = (
+                about.process.to_string(),
+                number.ipv4(End::Command).to_string(),
+            );
+            row([
+                name,
+                &process,
+                &user,
+                &address,
+                &text::excerpt(&about.subject),
+            ])
+        },
+    );
+    Ok(row(["NAME", "PID", "USER", "ADDRESS", "COMMAND"]) + &String::from_iter(rows))
 }
 
 fn check(name: &str) -> Result<()> {

@@ -111,6 +111,9 @@ pub struct Traffic {
     pub rate: Option<Rate>,
 }
 
+/// Each change is a request to the router. A rate trace can go faster.
+pub const SHORTEST_PERIOD: Nanos = Nanos::from_millis(10);
+
 /// One `[[change]]`.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]

@@ -3,10 +3,8 @@
 use weir_core::units::Nanos;
 
 use crate::scenario::fault::Fault;
-use crate::scenario::file::TimedChange;
+use crate::scenario::file::{SHORTEST_PERIOD, TimedChange};
 
-/// Each change is a request to the router. A rate trace can go faster.
-const SHORTEST_PERIOD: Nanos = Nanos::from_millis(10);
 const MOST_TURNS: usize = 10_000;
 
 /// Every time at which a change is due, with its index, in order.
