@@ -3,6 +3,7 @@
 mod known_answers;
 mod l4s;
 mod qdisc;
+mod research;
 mod standing;
 mod sweeps;
 

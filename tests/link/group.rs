@@ -93,10 +93,7 @@ fn a_member_gains_no_file_process_link_port_or_memory() {
     let roots = start(&machine.caller, &format!("--name {name}"), WAIT);
     let process = roots.log().trim().rsplit(' ').next().unwrap().to_owned();
     for (script, cause) in [
-        (
-            "weir link --down-log secret true",
-            "under sudo, expected",
-        ),
+        ("weir link --down-log secret true", "under sudo, expected"),
         ("weir link --up-trace secret true", "under sudo, expected"),
         ("weir link --timeline secret true", "under sudo, expected"),
         (

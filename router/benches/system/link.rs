@@ -1,6 +1,6 @@
 //! What `weir link` costs: the time to start and end, and the memory and CPU of idle links.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
@@ -23,24 +23,26 @@ pub fn run() -> Result<()> {
     let caller = Namespace::new("caller")?;
     let mut rows = Vec::new();
     for options in LINKS {
-        let [median, longest] = start_up(&caller, options)?.map(|time| time.as_millis());
+        let [start, whole] = start_up(&caller, options)?.map(|time| time.as_millis());
         let (mebibytes, percent) = idle(&caller, options)?;
         rows.push([
             format!("`weir link {options}`"),
-            median.to_string(),
-            longest.to_string(),
+            start.to_string(),
+            whole.to_string(),
             mebibytes.to_string(),
             format!("{percent:.2}%"),
         ]);
     }
     let columns = [
         "Link",
-        "`true`, median ms",
-        "Longest ms",
+        "Until the command runs, ms",
+        "Until weir has ended, ms",
         "Idle, MiB",
         "Idle, of a core",
     ];
-    let title = format!("{STARTS} runs of `true`, and {IDLE_LINKS} idle links together");
+    let title = format!(
+        "{STARTS} runs of `date`, of which the median counts, and {IDLE_LINKS} idle links together"
+    );
     harness::table(&title, columns, rows)
 }
 
@@ -51,13 +53,16 @@ fn start_up(caller: &Namespace, options: &str) -> Result<[Duration; 2]> {
         command
             .arg("link")
             .args(options.split_whitespace())
-            .arg("true");
-        let start = Instant::now();
-        caller.enter(|| output(&mut command))??;
-        times.push(start.elapsed());
+            .args(["date", "+%s%N"]);
+        let start = SystemTime::UNIX_EPOCH.elapsed()?;
+        let ran = Duration::from_nanos(caller.enter(|| output(&mut command))??.trim().parse()?);
+        times.push([ran, SystemTime::UNIX_EPOCH.elapsed()?].map(|it| it.saturating_sub(start)));
     }
-    times.sort_unstable();
-    Ok([times[STARTS / 2], times[STARTS - 1]])
+    Ok([0, 1].map(|it| {
+        times
+            .select_nth_unstable_by_key(STARTS / 2, |time| time[it])
+            .1[it]
+    }))
 }
 
 /// The memory counts shared pages once, and includes the kernel's records of the pools.

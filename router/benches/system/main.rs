@@ -4,16 +4,12 @@
 mod autorate;
 mod bulk;
 mod dctcp;
-mod estimates;
-mod fast;
 mod gateway;
 mod guest;
 mod harness;
-mod idle;
 mod instructions;
 mod isp;
 mod l4s;
-mod lab;
 mod link;
 mod model;
 mod netem;
@@ -67,14 +63,6 @@ enum Benchmark {
     Instructions(instructions::Args),
     /// 100,000 subscribers: memory, start, reload, and one port on four workers
     Isp(isp::Args),
-    /// DBetaRED after an idle spell, with and without `idle_hold`
-    Idle(Scale),
-    /// How closely dbetared-fast holds its target, and how soon it settles, beside DBetaRED
-    Fast(fast::Args),
-    /// How well improved ARED estimates the flows and the round trip
-    Estimates(Scale),
-    /// DBetaRED under 800 and 2000 flows, and the lab's memory
-    Lab(Scale),
     /// How long `weir link` takes to start, and what twenty idle links cost
     Link,
     /// The stability model's speed, and its fixed point beside the lab's mean queue
@@ -116,10 +104,6 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Precision(scale) => precision::run(scale),
         Benchmark::Instructions(args) => instructions::run(&args),
         Benchmark::Isp(args) => isp::run(&args),
-        Benchmark::Idle(scale) => idle::run(scale),
-        Benchmark::Fast(args) => fast::run(args),
-        Benchmark::Estimates(scale) => estimates::run(scale),
-        Benchmark::Lab(scale) => lab::run(scale),
         Benchmark::Link => link::run(),
         Benchmark::Model(args) => model::run(args),
         Benchmark::Peers(args) => peers::run(args),

@@ -9,8 +9,11 @@ mod sighting;
 mod stream;
 mod tally;
 mod tap;
+mod ways;
+mod windows;
 
 pub use pairing::{Meter, Recent};
 pub use sighting::{Content, FlowId, Sighting};
 pub use tally::{Tally, ratio};
 pub use tap::Taps;
+pub(crate) use {ways::Ways, windows::Windows};

@@ -9,6 +9,7 @@ mod figure;
 mod frame;
 mod layout;
 mod marks;
+mod print;
 mod series;
 mod style;
 mod svg;
@@ -31,6 +32,7 @@ pub use terminal::{PanelWidget, wants_colour};
 enum FileFormat {
     Svg,
     Png,
+    Pdf,
     Csv,
 }
 
@@ -40,8 +42,11 @@ impl FileFormat {
         match ending.to_str() {
             Some("svg") => Ok(Self::Svg),
             Some("png") => Ok(Self::Png),
+            Some("pdf") => Ok(Self::Pdf),
             Some("csv") => Ok(Self::Csv),
-            _ => bail!("cannot tell the format of {path:?}: end its name in .svg, .png or .csv"),
+            _ => bail!(
+                "cannot tell the format of {path:?}: end its name in .pdf, .svg, .png or .csv"
+            ),
         }
     }
 }
@@ -84,6 +89,7 @@ impl Figure {
         let bytes = match FileFormat::of(path)? {
             FileFormat::Svg => self.svg()?.into_bytes(),
             FileFormat::Png => self.png()?,
+            FileFormat::Pdf => self.pdf()?,
             FileFormat::Csv => self.csv()?.into_bytes(),
         };
         fs::write(path, bytes).with_context(|| format!("cannot write {path:?}"))

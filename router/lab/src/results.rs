@@ -1,11 +1,13 @@
 //! What the lab measured, as it is written to disk. `docs/lab.md` describes the files.
 
+mod annex;
 mod cell;
 mod folder;
 mod metric;
 mod record;
 mod table;
 
+pub(crate) use annex::{Annex, FlowRow};
 pub use cell::{Cell, Estimate};
 pub use folder::Folder;
 pub use metric::Metric;

@@ -1,6 +1,7 @@
 //! One run: set up, load, sample, sum up, and tear down.
 
 mod health;
+mod history;
 mod metrics;
 mod reading;
 mod settling;
@@ -9,21 +10,22 @@ use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use weir_core::units::Nanos;
 use weir_daemon::socket::Client;
 
 use super::awake::Awake;
 use super::interrupt::Interrupt;
-use super::meter::{Meter, Taps};
+use super::meter::{Meter, Taps, Ways};
 use super::qdisc::Counts;
-use super::results::{Health, Metrics, Row};
+use super::results::{Annex, Health, Metrics, Row};
 use super::scenario::Setup;
 use super::testbed::{Testbed, rate_in};
 use super::topology::Dumbbell;
 use super::traffic::{self, Clock};
 pub(crate) use health::disturbance;
 pub use health::machine;
+use history::History;
 use reading::{Reading, Record};
 
 /// A longer run has rows further apart, so that memory and files stay small however long it is.
@@ -49,9 +51,37 @@ pub fn run(
     interrupt: &Interrupt,
     watch: &mut dyn FnMut(&Row) -> Result<()>,
 ) -> Result<Measured> {
+    run_with_annex(binary, setup, interrupt, watch, &mut Annex::default())
+}
+
+/// The same. The programs' output is in `annex` even if the run fails.
+pub(crate) fn run_with_annex(
+    binary: &Path,
+    setup: &Setup,
+    interrupt: &Interrupt,
+    watch: &mut dyn FnMut(&Row) -> Result<()>,
+    annex: &mut Annex,
+) -> Result<Measured> {
     let _awake = Awake::request();
     let mut testbed = Testbed::new(binary, setup)?;
-    let measured = measure(&testbed, setup, interrupt, watch);
+    let measured = measure(&testbed, setup, interrupt, watch, annex);
+    for (number, group) in setup
+        .groups
+        .iter()
+        .enumerate()
+        .filter(|it| setup.routes[it.0].programs.is_some())
+    {
+        for (role, host) in ["client", "server"]
+            .into_iter()
+            .zip(testbed.network.ends(number))
+        {
+            annex.output += &format!(
+                "== {}: the {role}\n{}\n",
+                group.name,
+                traffic::output_of(host)
+            );
+        }
+    }
     if measured.is_err()
         && interrupt.check().is_ok()
         && let Ok(status) = testbed.weir.wait(TIME_TO_EXIT)
@@ -69,9 +99,17 @@ fn measure(
     setup: &Setup,
     interrupt: &Interrupt,
     watch: &mut dyn FnMut(&Row) -> Result<()>,
+    annex: &mut Annex,
 ) -> Result<Measured> {
     let mut client = testbed.weir.client()?;
-    let mut taps = Taps::open(setup, &testbed.network.dumbbell)?;
+    let network = &testbed.network;
+    let ends = |group| network.ends(group).map(|host| host.ipv4);
+    let ways = || Ways {
+        setup,
+        ends: (0..setup.groups.len()).map(ends).collect(),
+    };
+    let mut taps = Taps::on(ways(), network.hosts())?;
+    let mut history = History::open(ways(), network)?;
     let mut meter = Meter::new(setup.groups.len(), setup.window());
     let jobs = traffic::prepare(setup, &testbed.network)?;
     interrupt.check()?;
@@ -88,11 +126,19 @@ fn measure(
             client,
             taps: &mut taps,
             meter: &mut meter,
+            history: &mut history,
             previous: None,
         };
         sampler.record(interrupt, watch)
     })?;
 
+    annex.flows = history.rows;
+    // A further router that has died has left its traffic to the kernel.
+    for router in &testbed.routers {
+        router
+            .client()
+            .with_context(|| format!("the router of a hop ended: {}", router.log()))?;
+    }
     let unseen = taps.missed() + meter.unmatched();
     let tallies = meter.finish();
     let (metrics, weir) = (
@@ -114,6 +160,7 @@ struct Sampler<'a, 'taps> {
     client: Client,
     taps: &'a mut Taps<'taps>,
     meter: &'a mut Meter,
+    history: &'a mut History<'taps>,
     /// Under a qdisc, the reading that the next one builds on.
     previous: Option<Reading>,
 }
@@ -162,6 +209,7 @@ impl Sampler<'_, '_> {
             if now >= next_row {
                 let reading = self.read()?;
                 self.taps.feed(self.meter, reading.time)?;
+                self.history.extend(self.meter, reading.time)?;
                 let arrived = self
                     .meter
                     .take_recent(self.setup.forward_groups().map(|(number, _)| number));

@@ -27,6 +27,7 @@ use fault::Fault;
 use file::File;
 pub use file::{Arrivals, Direction, Generator};
 pub use setup::{Access, Change, Group, Load, Setup, Transfers};
+pub(crate) use setup::{FIRST_PORT, PORTS_PER_GROUP, Programs};
 
 /// What the command line may change about a scenario.
 #[derive(Clone, Copy, Debug)]

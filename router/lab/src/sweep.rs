@@ -17,7 +17,7 @@ use weir_core::units::Nanos;
 use weir_daemon::text;
 
 use super::interrupt::Interrupt;
-use super::results::{Folder, Results, Row, Run, Status};
+use super::results::{Annex, Folder, Results, Row, Run, Status};
 use super::run;
 use super::scenario::{Planned, Scenario};
 
@@ -192,8 +192,14 @@ impl Sweep<'_> {
             show(Duration::from_secs_f64(row.time_s));
             Ok(())
         };
-        let mut series = Vec::new();
-        match run::run(&self.binary, &planned.setup, self.interrupt, &mut watch) {
+        let (mut series, mut annex) = (Vec::new(), Annex::default());
+        match run::run_with_annex(
+            &self.binary,
+            &planned.setup,
+            self.interrupt,
+            &mut watch,
+            &mut annex,
+        ) {
             Ok(measured) => {
                 (record.metrics, record.health, series) =
                     (Some(measured.metrics), measured.health, measured.series);
@@ -213,6 +219,7 @@ impl Sweep<'_> {
             self.say(&format!("[again later] {title}: {why}"));
             return Ok(false);
         }
+        self.folder.add_annex(&record, &annex)?;
         self.folder.add(&record, &series)?;
         let (number, total) = (self.done.fetch_add(1, Relaxed) + 1, self.total);
         self.say(&format!("[{number}/{total}] {title}: {verdict}"));

@@ -1,5 +1,6 @@
 //! The dumbbell for one run, with its hosts tuned and its router running.
 
+mod far;
 mod network;
 
 use std::os::unix::process::CommandExt;
@@ -11,13 +12,15 @@ use weir_daemon::socket::Client;
 
 use super::qdisc::Qdisc;
 use super::scenario::Setup;
-use super::topology::{Host, Namespace, Weir};
+use super::topology::{Dumbbell, Host, Namespace, Weir};
 pub use network::Network;
 
 pub struct Testbed {
     pub weir: Weir,
     /// Those in front of the bottleneck, one at each sender.
     shapers: Vec<Weir>,
+    /// Those of the further hops.
+    pub(crate) routers: Vec<Weir>,
     pub network: Network,
     /// The bottleneck, and the port towards each sender that has reverse traffic.
     shaped_ports: Vec<String>,
@@ -33,6 +36,14 @@ impl Testbed {
         let hosts = [&dumbbell.receiver].into_iter().chain(dumbbell.senders());
         let (config, shaped_ports) = setup.router_config(hosts.map(|host| host.port.clone()));
         let weir = start(binary, &dumbbell.router, &config)?;
+        let router = |hop: usize| {
+            start(
+                binary,
+                network.far.after(dumbbell, hop + 1),
+                &setup.hop_config(hop),
+            )
+        };
+        let routers = (0..setup.hops.len()).map(router).collect::<Result<_>>()?;
         let mut shapers = Vec::new();
         for (sender, keys) in dumbbell.senders().zip(setup.front.iter().cycle()) {
             let port = Host::INTERFACE;
@@ -51,6 +62,7 @@ impl Testbed {
         Ok(Self {
             weir,
             shapers,
+            routers,
             network,
             shaped_ports,
             qdisc: setup.qdisc.clone(),
@@ -59,18 +71,22 @@ impl Testbed {
 
     /// Gives the bottleneck the settings that the run starts with.
     pub fn open(&self, client: &mut Client, setup: &Setup) -> Result<()> {
+        for (index, (hop, weir)) in setup.hops.iter().zip(&self.routers).enumerate() {
+            let (router, port) = (
+                self.network.far.after(&self.network.dumbbell, index + 1),
+                Dumbbell::BOTTLENECK,
+            );
+            match &hop.qdisc {
+                Some(qdisc) => qdisc.install(router, port, rate_in(&hop.opening)?)?,
+                None => drop(weir.client()?.set(port, &from_plain(&hop.opening))?),
+            }
+        }
         if let Some(qdisc) = &self.qdisc {
             let (router, rate) = (&self.network.dumbbell.router, rate_in(&setup.opening)?);
             return (self.shaped_ports.iter())
                 .try_for_each(|port| qdisc.install(router, port, rate));
         }
-        let mut keys = setup.opening.clone();
-        for key in ["limit", "aqm.kind"] {
-            if keys.iter().all(|(given, _)| given != key) {
-                keys.push((key.into(), "default".into()));
-            }
-        }
-        self.change(client, &keys)
+        self.change(client, &from_plain(&setup.opening))
     }
 
     /// Changes the bottleneck, in both directions if both are shaped.
@@ -88,9 +104,24 @@ impl Testbed {
     /// Leaves everything standing, until `weir lab down`.
     pub fn keep(self) {
         self.weir.keep();
-        self.shapers.into_iter().for_each(Weir::keep);
+        self.shapers
+            .into_iter()
+            .chain(self.routers)
+            .for_each(Weir::keep);
+        self.network.far.keep();
         self.network.dumbbell.keep();
     }
+}
+
+/// These keys, and those that undo the plain queue which a router starts with.
+fn from_plain(keys: &[(String, String)]) -> Vec<(String, String)> {
+    let lacking = ["limit", "aqm.kind"]
+        .into_iter()
+        .filter(|key| keys.iter().all(|it| it.0 != *key));
+    keys.iter()
+        .cloned()
+        .chain(lacking.map(|key| (key.into(), "default".into())))
+        .collect()
 }
 
 fn start(binary: &Path, namespace: &Namespace, config: &str) -> Result<Weir> {

@@ -3,6 +3,7 @@
 
 mod bulk;
 mod clock;
+mod command;
 mod iperf3;
 mod job;
 mod prague;
@@ -15,17 +16,14 @@ use std::{panic, thread};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::scenario::{Generator, Load, Setup};
+use super::scenario::{FIRST_PORT, Generator, Load, PORTS_PER_GROUP, Setup};
 use super::testbed::Network;
 pub use clock::Clock;
+pub(crate) use command::output_of;
 pub use iperf3::check_installed as check_iperf3;
 use job::Assignment;
 pub use job::{Job, Outcome};
 pub use tcp::check_congestion_control;
-
-/// The receiver's ports tell the groups apart. Each has a block, since iperf3 needs several.
-const FIRST_PORT: u16 = 2000;
-const PORTS_PER_GROUP: u16 = 64;
 
 /// The group that a connection between these ports of a sender and the receiver belongs to.
 pub fn group_of(generator: Generator, sender_port: u16, receiver_port: u16) -> Option<usize> {
@@ -66,14 +64,14 @@ pub fn prepare<'a>(setup: &'a Setup, network: &'a Network) -> Result<Vec<Job<'a>
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
 
     let mut seeds = fastrand::Rng::with_seed(setup.seed);
-    let receiver = &network.dumbbell.receiver;
     let mut flows_before = 0;
     let mut jobs = Vec::new();
-    for (group, number) in setup.groups.iter().zip(0..) {
+    for (group, number) in setup.groups.iter().zip(0_u16..) {
+        let [sender, receiver] = network.ends(number.into());
         let assignment = Assignment {
             setup,
             group,
-            sender: network.sender_of(group),
+            sender,
             receiver,
             server: (receiver.ipv4, FIRST_PORT + number * PORTS_PER_GROUP).into(),
             flows_before,
@@ -82,6 +80,9 @@ pub fn prepare<'a>(setup: &'a Setup, network: &'a Network) -> Result<Vec<Job<'a>
         flows_before += group.flows;
         jobs.push(match (&group.load, setup.generator) {
             _ if group.flows == 0 => Box::new(|_: &Clock| Ok(Outcome::default())),
+            _ if let Some(programs) = &setup.routes[usize::from(number)].programs => {
+                command::prepare(assignment, programs)
+            }
             (_, Generator::Iperf3) => iperf3::prepare(assignment)?,
             (Load::Tcp { congestion }, _) => bulk::prepare(assignment, congestion)?,
             (

@@ -17,7 +17,7 @@ const CIRCUITS: u32 = 1000;
 /// The emulated workers are slow, so each burst waits for the one before to come out.
 const BURST: u32 = 250;
 const BURSTS: u32 = 80;
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(600);
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(120);
 
 pub fn in_a_guest() -> Result<()> {
     let xtask = env::var_os("WEIR_XTASK").context("run this through `cargo xtask bench`")?;
@@ -91,7 +91,7 @@ fn count(workers: usize) -> Result<Vec<f64>> {
                     .filter(|it| it.frames >= before + u64::from(BURST))
             };
             // Under two emulators a worker may seem stopped, and then drops what it holds.
-            poll_until(PATIENCE / 200, are_out);
+            poll_until(PATIENCE / 40, are_out);
         }
         anyhow::Ok(weir.client()?.read_stats()?.ports[1].sent_packets)
     };

@@ -103,6 +103,15 @@ impl Link {
 fn tcp_states() -> Vec<u8> {
     // A kernel may lack IPv6.
     let read = |name| fs::read_to_string(format!("/proc/thread-self/net/{name}"));
+    // Listing them walks the whole machine's table, which takes longer than starting a link does.
+    let counts = ["sockstat", "sockstat6"]
+        .map(|name| read(name).unwrap_or_default())
+        .concat();
+    if (counts.lines().filter(|it| it.starts_with("TCP")))
+        .all(|it| it.split(' ').nth(2) == Some("0"))
+    {
+        return Vec::new();
+    }
     let tables = ["tcp", "tcp6"].map(|name| read(name).unwrap_or_default());
     let rows = tables.iter().flat_map(|table| table.lines().skip(1));
     let state = |row: &str| u8::from_str_radix(row.split_whitespace().nth(3)?, 16).ok();

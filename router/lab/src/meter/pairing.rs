@@ -28,6 +28,8 @@ struct Flow {
     /// The first and last arrival, and the bytes, within the window.
     span: Option<(Nanos, Nanos)>,
     bytes: u64,
+    /// Since they were last taken.
+    recent_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -105,6 +107,7 @@ impl Meter {
         };
         let measured = self.window.contains(&packet.time);
         recent.bytes += bytes;
+        flow.recent_bytes += bytes;
         if measured {
             flow.bytes += bytes;
             flow.span.get_or_insert((packet.time, packet.time)).1 = packet.time;
@@ -136,6 +139,13 @@ impl Meter {
                 delay: sum.delay + recent.delay,
             }
         })
+    }
+
+    /// The bytes that have arrived for each flow since the last call.
+    pub(crate) fn take_flows(&mut self) -> Vec<(FlowId, u64)> {
+        (self.flows.iter_mut())
+            .map(|(id, flow)| (*id, mem::take(&mut flow.recent_bytes)))
+            .collect()
     }
 
     /// Arrivals whose departure was not seen, or is forgotten. They have no delay.

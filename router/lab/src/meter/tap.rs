@@ -1,7 +1,7 @@
 //! Packet sockets that show the meter what leaves and reaches each host.
 
 use std::io::IoSliceMut;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
@@ -14,13 +14,13 @@ use weir_core::packet::Segment;
 use weir_core::units::Nanos;
 
 use super::pairing::Meter;
-use super::sighting::{Content, FlowId, Sighting};
-use crate::scenario::{Direction, Setup};
+use super::sighting::{Content, Sighting};
+use super::ways::Ways;
+use crate::scenario::Setup;
 use crate::topology::{Dumbbell, Host};
-use crate::traffic;
 
-/// The hosts send no IP options, so this much has all that we read.
-const HEADERS: usize = 40;
+/// The hosts send no IP options, so this much has all that we read. It reaches past QUIC's header.
+const HEADERS: usize = 80;
 const TCP: u8 = libc::IPPROTO_TCP as u8;
 const UDP: u8 = libc::IPPROTO_UDP as u8;
 /// Seconds of traffic at the papers' rates. It is the kernel's memory, taken only as needed.
@@ -107,8 +107,7 @@ impl Tap {
 
 /// A tap on every host of a dumbbell.
 pub struct Taps<'a> {
-    setup: &'a Setup,
-    receiver: Ipv4Addr,
+    ways: Ways<'a>,
     taps: Vec<Tap>,
     /// When the run began, since the Unix epoch. The kernel stamps packets by that clock.
     /// Whatever comes before it has the time zero.
@@ -123,11 +122,27 @@ fn wall_clock() -> Duration {
 
 impl<'a> Taps<'a> {
     pub fn open(setup: &'a Setup, dumbbell: &Dumbbell) -> Result<Self> {
+        let ends = |group| {
+            let sender = setup
+                .sender_of(group)
+                .and_then(|it| dumbbell.senders().nth(it));
+            [
+                sender.unwrap_or(&dumbbell.sender).ipv4,
+                dumbbell.receiver.ipv4,
+            ]
+        };
+        let ends = (0..setup.groups.len()).map(ends).collect();
+        Self::on(Ways { setup, ends }, dumbbell.hosts())
+    }
+
+    /// The same on any hosts.
+    pub(crate) fn on<'host>(
+        ways: Ways<'a>,
+        hosts: impl Iterator<Item = &'host Host>,
+    ) -> Result<Self> {
         Ok(Self {
-            setup,
-            receiver: dumbbell.receiver.ipv4,
-            taps: dumbbell
-                .hosts()
+            ways,
+            taps: hosts
                 .map(Tap::open)
                 .collect::<Result<_>>()
                 .context("cannot open a packet socket")?,
@@ -148,13 +163,15 @@ impl<'a> Taps<'a> {
         for tap in &mut self.taps {
             while let Some((headers, time)) = tap.read(&mut control)? {
                 let time = time.saturating_sub(self.origin).into();
-                if let Some(packet) = sighting(self.setup, self.receiver, &headers, time) {
+                if let Some(packet) = sighting(&self.ways, &headers, time) {
                     // Each end holds the other to the scenario's packet size.
-                    let room = (self.setup.packet_size.0 as u32)
+                    let room = (self.ways.setup.packet_size.0 as u32)
                         .saturating_sub(20 + u32::from(tcp_header(&headers)));
-                    match source(&headers) == tap.address {
-                        true => packet.segments(room).for_each(|it| meter.departed(&it)),
-                        false => self.waiting.extend(packet.segments(room)),
+                    // A host that is a router too may see others' packets pass.
+                    match ends(&headers).map(|it| *it.ip() == tap.address) {
+                        [true, _] => packet.segments(room).for_each(|it| meter.departed(&it)),
+                        [_, true] => self.waiting.extend(packet.segments(room)),
+                        _ => {}
                     }
                 }
                 if time > now {
@@ -174,8 +191,13 @@ impl<'a> Taps<'a> {
     }
 }
 
-fn source(headers: &[u8; HEADERS]) -> Ipv4Addr {
-    Ipv4Addr::new(headers[12], headers[13], headers[14], headers[15])
+/// The source and the destination.
+fn ends(headers: &[u8; HEADERS]) -> [SocketAddrV4; 2] {
+    [0, 1].map(|end| {
+        let address: [u8; 4] = std::array::from_fn(|at| headers[12 + 4 * end + at]);
+        let port = std::array::from_fn(|at| headers[20 + 2 * end + at]);
+        SocketAddrV4::new(address.into(), u16::from_be_bytes(port))
+    })
 }
 
 /// The length of the TCP header, if it is TCP.
@@ -184,20 +206,11 @@ fn tcp_header(headers: &[u8; HEADERS]) -> u8 {
 }
 
 /// Reads a packet that goes the way of its group's data.
-fn sighting(
-    setup: &Setup,
-    receiver: Ipv4Addr,
-    headers: &[u8; HEADERS],
-    time: Nanos,
-) -> Option<Sighting> {
+fn sighting(ways: &Ways, headers: &[u8; HEADERS], time: Nanos) -> Option<Sighting> {
     let short = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
     let long = |at: usize| u32::from(short(at)) << 16 | u32::from(short(at + 2));
-    let (direction, port, receiver_port) = if source(headers) == receiver {
-        (Direction::Reverse, short(22), short(20))
-    } else {
-        (Direction::Forward, short(20), short(22))
-    };
-    let group = traffic::group_of(setup.generator, port, receiver_port)?;
+    let is_later_fragment = short(6) & 0x1fff != 0;
+    let flow = ways.flow(ends(headers)).filter(|_| !is_later_fragment)?;
     let after =
         |transport_header: u8| u32::from(short(2)).checked_sub(20 + u32::from(transport_header));
     let (sequence, content) = match headers[9] {
@@ -208,16 +221,18 @@ fn sighting(
                 payload: after(tcp_header(headers))?,
             },
         ),
-        // Our own datagrams begin with a counter, and iperf3's have one after two words of time.
+        // Somewhere in its first bytes a datagram has a counter, or is encrypted.
         UDP => (
-            long(28) ^ long(36),
+            (28..HEADERS)
+                .step_by(4)
+                .fold(0, |hash: u32, at| hash.wrapping_mul(31) ^ long(at)),
             Content::Datagram { payload: after(8)? },
         ),
         _ => return None,
     };
-    (setup.groups.get(group)?.direction == direction).then_some(Sighting {
+    Some(Sighting {
         time,
-        flow: FlowId { group, port },
+        flow,
         identifier: short(4),
         sequence,
         content,

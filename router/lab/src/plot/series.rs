@@ -11,7 +11,7 @@ pub struct Series {
     pub(super) errors: Vec<f64>,
     pub(super) colour: Option<Colour>,
     pub(super) weight: Weight,
-    variant: usize,
+    pub(super) variant: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

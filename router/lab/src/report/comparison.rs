@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::flows;
 use super::looks::Looks;
 use super::shown::distinct;
 use super::tables::number;
@@ -148,6 +149,57 @@ impl<'a> Comparison<'a> {
             } else {
                 ""
             }
+    }
+
+    /// Each run's flows, with its name, and if there is anything to show, their groups and fairness.
+    pub fn flows(&self, looks: &Looks) -> Result<Vec<(&'static str, String, Figure)>> {
+        let (mut figures, mut panels, mut lines) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, (name, run)) in self.runs.iter().enumerate() {
+            let rows = run.flows()?;
+            if !rows.is_empty() {
+                figures.push(("flows", run.label(), flows::figure(run, &rows)));
+            }
+            panels.extend(flows::groups(run, &rows).map(|panel| panel.title(name)));
+            let line =
+                flows::fairness(run, &rows).map(|it| looks.dress(Series::line(name, it), &run.aqm));
+            lines.extend(line.map(|it| {
+                if run.aqm == *name {
+                    it
+                } else {
+                    it.variant(index)
+                }
+            }));
+        }
+        if !lines.is_empty() {
+            let panel = Panel::new(
+                flows::time_axis(self.runs[0].1),
+                Axis::new("Jain's fairness", "").range(0.0, 1.05),
+            );
+            let figure = self.figure("Fairness against time", "").size(520, 250);
+            figures.insert(
+                0,
+                (
+                    "fairness",
+                    self.subject.clone(),
+                    figure.panel(panel.with_all(lines)),
+                ),
+            );
+        }
+        if !panels.is_empty() {
+            let figure = self
+                .figure("Throughput of each group", "")
+                .columns(panels.len().min(3))
+                .size(900, 180);
+            figures.insert(
+                0,
+                (
+                    "groups",
+                    self.subject.clone(),
+                    panels.into_iter().fold(figure, Figure::panel),
+                ),
+            );
+        }
+        Ok(figures)
     }
 
     /// The share of packets at or below each delay.

@@ -60,6 +60,7 @@ pub fn render(results: &Results, cells: &[Cell], looks: &Looks, sections: &[Sect
     if !cells.is_empty() {
         let ranked = ranking::comparable(cells);
         let ranking = html! {
+            @if let Some(advice) = ranking::advice(&ranked) { p.caution { (advice) } }
             (wide(tables::ranking(&ranked, looks)))
             p.note {
                 @if ranked.len() < cells.len() { "Points at which an AQM has no result are left out. " }

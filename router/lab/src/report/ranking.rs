@@ -1,5 +1,6 @@
 //! Puts the AQMs in order.
 
+use statrs::distribution::{ContinuousCDF, StudentsT};
 use statrs::statistics::Statistics;
 
 use super::shown::distinct;
@@ -16,9 +17,11 @@ pub const RANKED: [Metric; 5] = [
 
 /// Figures closer than this share of the larger are level, however steady the repeats.
 const LEVEL: f64 = 0.01;
+/// The most that are advised.
+const MOST_REPEATS: usize = 100;
 
 pub const METHOD: &str = "Each row is placed on each of the first five metrics, at each point of the sweep, and the \
-    places are averaged. Figures within 1% of each other, or whose confidence intervals overlap, share a place. \
+    places are averaged. Figures within 1% of each other, or whose confidence intervals overlap, share a place, and so do all that have no interval. \
     A shorter queue counts as better, whatever the target. The best figures are bold.";
 
 /// An AQM or, if no point of the sweep has two, a point.
@@ -90,18 +93,75 @@ pub fn rank<'a>(cells: &'a [Cell<'a>]) -> Vec<Entry<'a>> {
 
 /// Whether one figure is clearly better than the other.
 pub fn beats(one: Option<Estimate>, other: Option<Estimate>, metric: Metric) -> bool {
-    one.zip(other).is_some_and(|(one, other)| {
-        let lead = if metric.higher_is_better() {
-            one.mean - other.mean
-        } else {
-            other.mean - one.mean
-        };
-        lead > LEVEL * one.mean.max(other.mean)
-            && lead > one.ci95.unwrap_or(0.0) + other.ci95.unwrap_or(0.0)
-    })
+    let margin = || Some(one?.ci95? + other?.ci95?);
+    lead(one, other, metric)
+        .zip(margin())
+        .is_some_and(|(lead, margin)| lead > margin)
 }
 
-/// The mean over several points of the sweep. They are not repeats, so it has no interval.
+/// By how much the first mean is the better, unless they are level.
+fn lead(one: Option<Estimate>, other: Option<Estimate>, metric: Metric) -> Option<f64> {
+    let (one, other) = (one?.mean, other?.mean);
+    let lead = if metric.higher_is_better() {
+        one - other
+    } else {
+        other - one
+    };
+    (lead > LEVEL * one.max(other)).then_some(lead)
+}
+
+/// What more repeats would do for the pairs whose means differ and whose intervals do not show it.
+pub fn advice(cells: &[Cell]) -> Option<String> {
+    let by_point = !has_rivals(cells);
+    let pairs = cells
+        .iter()
+        .flat_map(|one| cells.iter().map(move |other| (one, other)));
+    let pairs = pairs.filter(|(one, other)| by_point || one.point == other.point);
+    let t = |runs: usize| {
+        StudentsT::new(0.0, 1.0, runs as f64 - 1.0).map_or(f64::NAN, |it| it.inverse_cdf(0.975))
+    };
+    let widths = Vec::from_iter((0..=MOST_REPEATS).map(|runs| t(runs) / (runs as f64).sqrt()));
+    let mut needed = Vec::new();
+    for ((one, other), metric) in pairs.flat_map(|pair| RANKED.map(|it| (pair, it))) {
+        let estimates = [one, other].map(|cell| cell.estimate(metric));
+        let Some(lead) = lead(estimates[0], estimates[1], metric) else {
+            continue;
+        };
+        let deviation = |(cell, it): (&Cell, Option<Estimate>)| {
+            Some(it?.ci95? / widths[cell.runs.len().min(MOST_REPEATS)])
+        };
+        let Some(spread) = [one, other]
+            .into_iter()
+            .zip(estimates)
+            .map(deviation)
+            .sum::<Option<f64>>()
+        else {
+            return Some("One repeat has no interval, so it ranks nothing. Run the same command with --repeats 3, and the report will say how many would tell.".into());
+        };
+        if !beats(estimates[0], estimates[1], metric) {
+            needed.push(
+                (one.runs.len().min(other.runs.len()) + 1..=MOST_REPEATS)
+                    .find(|&it| widths[it] * spread < lead)
+                    .unwrap_or(usize::MAX),
+            );
+        }
+    }
+    needed.sort_unstable();
+    let in_words = |&repeats: &usize| match repeats {
+        ..=MOST_REPEATS => format!("about {repeats}"),
+        _ => format!("over {MOST_REPEATS}"),
+    };
+    let (half, all) = (
+        in_words(needed.get(needed.len().saturating_sub(1) / 2)?),
+        in_words(needed.last()?),
+    );
+    Some(format!(
+        "Differences that are within the noise: {}. If the means and the spread hold, {half} repeats would tell half of them, and {all} all.",
+        needed.len()
+    ))
+}
+
+/// The mean over several points of the sweep. Their errors are independent, so they add as squares.
 pub fn pooled<'a>(cells: impl Iterator<Item = &'a Cell<'a>>, metric: Metric) -> Option<Estimate> {
     match cells
         .filter_map(|cell| cell.estimate(metric))
@@ -111,7 +171,11 @@ pub fn pooled<'a>(cells: impl Iterator<Item = &'a Cell<'a>>, metric: Metric) -> 
         [only] => Some(only),
         ref several => Some(Estimate {
             mean: several.iter().map(|one| one.mean).mean(),
-            ci95: None,
+            ci95: several
+                .iter()
+                .map(|one| Some(one.ci95?.powi(2)))
+                .sum::<Option<f64>>()
+                .map(|sum| sum.sqrt() / several.len() as f64),
         }),
     }
 }
@@ -131,9 +195,10 @@ mod tests {
         }
     }
 
+    /// As if each had come out the same twice.
     fn places(runs: Vec<Run>) -> Vec<String> {
         let results = Results {
-            runs,
+            runs: [runs.clone(), runs].concat(),
             ..Results::default()
         };
         rank(&comparable(&results.cells()))
@@ -195,6 +260,17 @@ mod tests {
             run("b", 10.0, 1.0),
             run("b", 14.0, 1.0),
         ];
-        assert_eq!(places(runs), ["a 1.0", "b 1.0"]);
+        let judged = |runs: &[Run]| {
+            let results = Results {
+                runs: runs.to_vec(),
+                ..Results::default()
+            };
+            let cells = results.cells();
+            assert!(rank(&cells).iter().all(|entry| entry.mean_place == 1.0));
+            advice(&cells).unwrap()
+        };
+        // The lead is 10, and each deviation √8. 3.182 / √4 × 2√8 is 9.0, and 4.303 / √3 × 2√8 is 14.1.
+        assert!(judged(&runs).contains("about 4 all"));
+        assert!(judged(&runs[1..3]).contains("ranks nothing"));
     }
 }

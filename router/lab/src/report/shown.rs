@@ -10,6 +10,7 @@ pub(super) fn measured(cells: &[Cell]) -> Vec<Metric> {
     let telling = |metric: &Metric| {
         let mut estimates = cells.iter().filter_map(|cell| cell.estimate(*metric));
         estimates.any(|estimate| *metric != Metric::MarkRate || estimate.mean > 0.0)
+            || *metric == Metric::Settling && cells.iter().any(Cell::never_settled)
     };
     Metric::iter().filter(telling).collect()
 }

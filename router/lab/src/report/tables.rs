@@ -31,6 +31,14 @@ fn figure(estimate: Option<Estimate>, metric: Metric) -> Markup {
     }
 }
 
+/// The same, where a queue that did not settle has no time.
+fn settled(cells: &[&Cell], estimate: Option<Estimate>, metric: Metric) -> Markup {
+    match metric == Metric::Settling && cells.iter().any(|cell| cell.never_settled()) {
+        true => html! { "never settled" },
+        false => figure(estimate, metric),
+    }
+}
+
 fn headings(metrics: &[Metric]) -> Markup {
     html! { @for &metric in metrics { th { (metric.label()) br; small { (shown_unit(metric).0) wbr; } } } }
 }
@@ -60,7 +68,11 @@ pub fn ranking(cells: &[Cell], looks: &Looks) -> Markup {
     let column = |&metric: &Metric| {
         entries
             .iter()
-            .map(|entry| pooled(entry.cells.iter().copied(), metric))
+            .map(|entry| {
+                pooled(entry.cells.iter().copied(), metric).filter(|_| {
+                    metric != Metric::Settling || !entry.cells.iter().any(|it| it.never_settled())
+                })
+            })
             .collect()
     };
     let columns: Vec<Vec<_>> = metrics.iter().map(column).collect();
@@ -76,7 +88,7 @@ pub fn ranking(cells: &[Cell], looks: &Looks) -> Markup {
                         (name(&format!("{}{}", entry.name, doubt(&entry.cells)), entry.cells[0].aqm, looks))
                         td { (format!("{:.1}", entry.mean_place)) }
                         @for (column, &metric) in metrics.iter().enumerate() {
-                            td.best[bold[column][row]] { (figure(columns[column][row], metric)) }
+                            td.best[bold[column][row]] { (settled(&entry.cells, columns[column][row], metric)) }
                         }
                     }
                 }
@@ -96,7 +108,7 @@ pub fn points(cells: &[Cell], looks: &Looks) -> Markup {
                     tr {
                         (name(&(cell.label() + doubt(&[cell])), cell.aqm, looks))
                         td { (cell.runs.len()) }
-                        @for &metric in &metrics { td { (figure(cell.estimate(metric), metric)) } }
+                        @for &metric in &metrics { td { (settled(&[cell], cell.estimate(metric), metric)) } }
                     }
                 }
             }

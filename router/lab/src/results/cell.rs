@@ -27,7 +27,15 @@ impl Cell<'_> {
         self.runs.iter().any(|run| run.is_doubtful())
     }
 
+    /// In any of its runs.
+    pub(crate) fn never_settled(&self) -> bool {
+        (self.runs.iter().flat_map(|run| &run.metrics)).any(|metrics| metrics.never_settled())
+    }
+
     pub fn estimate(&self, metric: Metric) -> Option<Estimate> {
+        if metric == Metric::Settling && self.never_settled() {
+            return None;
+        }
         let values = self
             .runs
             .iter()

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
 
+use super::annex::{self, Annex, FLOWS, OUTPUT};
 use super::metric::Metric;
 use super::record::{FORMAT, Manifest, Results, Row, Run, Status};
 
@@ -116,6 +117,20 @@ impl Folder {
         self.write_json(&format!("{stem}.json"), run)
     }
 
+    /// Call it before [`Self::add`], which makes the run count as finished.
+    pub(crate) fn add_annex(&self, run: &Run, annex: &Annex) -> Result<()> {
+        let stem = format!("runs/{:05}", run.index);
+        self.write(&format!("{stem}.{FLOWS}"), |file| {
+            annex::write_flows(&annex.flows, file)
+        })?;
+        match annex.output.as_bytes() {
+            [] => Ok(()),
+            output => self.write(&format!("{stem}.{OUTPUT}"), |file| {
+                Ok(file.write_all(output)?)
+            }),
+        }
+    }
+
     /// Takes in those runs of `shards` that it lacks or has only as failed, and a copy of the
     /// scenario from the `folders` that they were loaded from.
     pub fn merge(&self, shards: &Results, folders: &[PathBuf]) -> Result<()> {
@@ -123,6 +138,13 @@ impl Folder {
         for run in &shards.runs {
             let known = present.binary_search_by_key(&run.index, |known| known.index);
             if !known.is_ok_and(|known| present[known].metrics.is_some()) {
+                for ending in [FLOWS, OUTPUT] {
+                    if let Ok(bytes) = fs::read(run.series_file.with_extension(ending)) {
+                        self.write(&format!("runs/{:05}.{ending}", run.index), |file| {
+                            Ok(file.write_all(&bytes)?)
+                        })?;
+                    }
+                }
                 self.add(run, &run.series()?)?;
             }
         }

@@ -88,9 +88,17 @@ impl Metric {
             Self::ThroughputPerFlow => Some(traffic.throughput_per_flow_mbit),
             Self::DelayP99 => Some(traffic.delay_p99_ms),
             Self::Fairness => traffic.fairness,
-            Self::Settling => metrics.settling_s,
+            // An older weir counted the whole phase for a queue that never settled.
+            Self::Settling => metrics.settling_s.filter(|_| !metrics.never_settled()),
             Self::MarkRate => Some(metrics.mark_rate),
             Self::Completion => traffic.completion_ms,
         }
+    }
+}
+
+impl Metrics {
+    /// Whether there was a phase in which the queue did not.
+    pub(crate) fn never_settled(&self) -> bool {
+        self.settling.iter().any(|phase| phase.after_s.is_none())
     }
 }

@@ -25,10 +25,7 @@ pub(super) fn of(
     let forward: Vec<Share> = setup.forward_groups().map(share).collect();
     let queue = record.at_end.since(&record.after_warmup);
     let settling = settling::all(&record.series, &setup.turning_points());
-    let settling_times: f64 = settling
-        .iter()
-        .map(|phase| phase.after_s.unwrap_or(phase.until_s - phase.at_s))
-        .sum();
+    let settling_times: Option<f64> = settling.iter().map(|phase| phase.after_s).sum();
     let groups = setup
         .groups
         .iter()
@@ -52,7 +49,9 @@ pub(super) fn of(
         drop_rate: queue.drop_rate,
         mark_rate: queue.mark_rate,
         traffic: traffic(&forward, setup.duration - setup.warmup),
-        settling_s: (!settling.is_empty()).then(|| settling_times / settling.len() as f64),
+        settling_s: settling_times
+            .filter(|_| !settling.is_empty())
+            .map(|sum| sum / settling.len() as f64),
         settling,
         delay_cdf: total(&forward).delay_cdf(),
         groups: groups.collect(),
@@ -102,7 +101,8 @@ fn fairness(shares: &[Share]) -> Option<f64> {
     let longest = long_lived().map(period).max()?;
     let (mut flows, mut sum, mut squares) = (0.0, 0.0, 0.0);
     for share in long_lived().filter(|share| period(share) == longest) {
-        flows += f64::from(share.group.flows);
+        // A program may open any number.
+        flows += share.tally.flows.max(share.group.flows.into()) as f64;
         sum += share.tally.bytes as f64;
         squares += share.tally.squared_bytes;
     }

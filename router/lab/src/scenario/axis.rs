@@ -13,7 +13,7 @@ use weir_daemon::text;
 
 /// Keys that describe the sweep as a whole.
 const FIXED: [&str; 5] = ["format", "name", "description", "repeats", "sweep"];
-const LISTS: [&str; 3] = ["aqm", "traffic", "change"];
+const LISTS: [&str; 5] = ["aqm", "traffic", "change", "hop", "class"];
 
 #[derive(Debug)]
 pub struct Axis {
@@ -137,7 +137,10 @@ fn targets(key: &str, scenario: &Table) -> Result<Vec<String>, String> {
     if let Some(target) = one {
         return Ok(vec![target]);
     }
-    if let Some((unknown, _)) = rest.split_once('.').filter(|&(first, _)| first != "set") {
+    if let Some((unknown, _)) = rest
+        .split_once('.')
+        .filter(|&(first, _)| !["set", "aqm", "to", "from"].contains(&first))
+    {
         return Err(format!(
             "no [[{head}]] is called {unknown:?}; {}",
             text::expected_one_of(unknown, &names)

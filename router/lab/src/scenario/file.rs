@@ -25,6 +25,8 @@ pub struct File {
     pub rtt: Nanos,
     pub access_rate: Option<Rate>,
     pub bottleneck: Table,
+    pub hop: Vec<Table>,
+    pub class: Vec<Table>,
     pub aqm: Vec<Table>,
     pub traffic: Vec<Traffic>,
     pub change: Vec<TimedChange>,
@@ -46,6 +48,8 @@ impl Default for File {
             rtt: Nanos::from_millis(20),
             access_rate: None,
             bottleneck: Table::new(),
+            hop: Vec::new(),
+            class: Vec::new(),
             aqm: Vec::new(),
             traffic: Vec::new(),
             change: Vec::new(),
@@ -109,6 +113,10 @@ pub struct Traffic {
     pub every: Option<Nanos>,
     pub arrivals: Option<Arrivals>,
     pub rate: Option<Rate>,
+    pub server: Option<String>,
+    pub client: Option<String>,
+    pub first_hop: Option<usize>,
+    pub last_hop: Option<usize>,
 }
 
 /// Each change is a request to the router. A rate trace can go faster.
@@ -132,6 +140,7 @@ pub enum TrafficKind {
     Short,
     Udp,
     Prague,
+    Command,
 }
 
 impl TrafficKind {

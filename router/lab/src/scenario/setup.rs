@@ -1,8 +1,10 @@
 //! Everything about one run, checked and with its defaults filled in.
 
 mod bottleneck;
+mod classes;
 mod contender;
 mod group;
+mod route;
 mod router;
 mod schedule;
 
@@ -19,8 +21,11 @@ use super::file::{Direction, File, Generator};
 use crate::qdisc::Qdisc;
 use bottleneck::Bottleneck;
 pub use bottleneck::Change;
+pub(crate) use classes::{FIRST_PORT, PORTS_PER_GROUP};
 pub(super) use group::takes as traffic_takes;
 pub use group::{Access, Group, Load, Transfers};
+pub(crate) use route::Programs;
+use route::Route;
 
 const DURATIONS: std::ops::RangeInclusive<Nanos> =
     Nanos::from_millis(200)..=Nanos::from_secs(86_400);
@@ -45,6 +50,12 @@ pub struct Setup {
     /// In IP bytes.
     pub packet_size: Bytes,
     pub groups: Vec<Group>,
+    /// By group.
+    pub(crate) routes: Vec<Route>,
+    /// Those after the bottleneck.
+    pub(crate) hops: Vec<Bottleneck>,
+    /// The bottleneck's, as a config has them.
+    classes: Vec<toml::Table>,
     /// The bottleneck's keys at the start, as `weir set` takes them.
     pub opening: Vec<(String, String)>,
     /// In order of time.
@@ -52,7 +63,7 @@ pub struct Setup {
     /// The most that the bottleneck has at any time, which the frame pool must be sized for.
     pub peak_rate: Rate,
     pub peak_limit: QueueSize,
-    /// Whether jitter or a trace ever adds to the bottleneck's delay.
+    /// Whether jitter, a trace or a further hop ever adds to the bottleneck's delay.
     pub(crate) varies_delay: bool,
     pub warnings: Vec<String>,
     /// All of this for the record, with the AQM's defaults too.
@@ -95,8 +106,13 @@ impl Setup {
         let times = (full_length, shortest_way(&groups));
         let bottleneck = Bottleneck::new(&file, aqm, seed, times, scale, folder)?;
 
+        let routes = (0..groups.len()).map(|index| Route::new(&file, index, folder));
+        let routes = routes.collect::<Result<Vec<_>, _>>()?;
+        let hops = route::hops(&file, aqm, seed, full_length, folder)?;
+        let classes = classes::of(&file, &groups, &routes)?;
+
         let (duration, warmup) = (scale(full_length), scale(file.warmup));
-        let settings = json!({
+        let mut settings = json!({
             "duration": duration,
             "warmup": warmup,
             "generator": file.generator,
@@ -105,8 +121,24 @@ impl Setup {
             "traffic": groups,
             "change": bottleneck.recorded_changes,
         });
+        // A scenario that has none of these keeps the fingerprint that its stored results have.
+        for (index, route) in routes.iter().enumerate() {
+            route.record(&mut settings["traffic"][index], 1 + hops.len());
+        }
+        if !hops.is_empty() {
+            settings["hop"] = hops.iter().map(|hop| json!(hop.effective)).collect();
+        }
+        if !classes.is_empty() {
+            settings["class"] = json!(file.class);
+        }
+        let traces = Vec::from_iter(
+            [&bottleneck]
+                .into_iter()
+                .chain(&hops)
+                .flat_map(|it| &it.traces),
+        );
         let setup = Self {
-            identity: json!([bottleneck.name, seed, settings, bottleneck.traces]),
+            identity: json!([bottleneck.name, seed, settings, traces]),
             settings,
             aqm: bottleneck.name,
             kind: bottleneck.kind,
@@ -122,10 +154,26 @@ impl Setup {
             changes: bottleneck.changes,
             peak_rate: bottleneck.peak_rate,
             peak_limit: bottleneck.peak_limit,
-            varies_delay: bottleneck.varies_delay,
-            warnings: bottleneck.warnings,
+            varies_delay: bottleneck.varies_delay || !hops.is_empty(),
+            warnings: bottleneck
+                .warnings
+                .into_iter()
+                .chain(hops.iter().flat_map(|it| it.warnings.clone()))
+                .collect(),
+            routes,
+            hops,
+            classes,
         };
-        let too_large = |error| Fault::new("bottleneck", format!("{error:#}"));
+        let too_large = |error| {
+            Fault::new(
+                if setup.classes.is_empty() {
+                    "bottleneck"
+                } else {
+                    "class"
+                },
+                format!("{error:#}"),
+            )
+        };
         setup.check_pool().map_err(too_large)?;
         Ok(setup)
     }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use weir_core::units::Nanos;
 
+use super::far::Far;
 use crate::scenario::{Access, Group, Setup};
 use crate::topology::{Dumbbell, Host};
 
@@ -13,6 +14,9 @@ pub struct Network {
     pub dumbbell: Dumbbell,
     /// That of each sender, in order.
     accesses: Vec<Access>,
+    pub(super) far: Far,
+    /// By group: its name, its place among the dumbbell's senders, and its last hop.
+    places: Vec<(String, Option<usize>, usize)>,
 }
 
 impl Network {
@@ -22,13 +26,56 @@ impl Network {
         for _ in 1..accesses.len() {
             dumbbell.add_sender()?;
         }
-        dumbbell.hosts().try_for_each(|host| tune(host, setup))?;
-        dumbbell.resolve_neighbours()?;
-
-        for (sender, access) in dumbbell.senders().zip(&accesses) {
+        let place = |(number, group): (usize, &Group)| {
+            (
+                group.name.clone(),
+                setup.sender_of(number),
+                *setup.routes[number].hops.end(),
+            )
+        };
+        let network = Self {
+            far: Far::new(setup, &dumbbell)?,
+            places: setup.groups.iter().enumerate().map(place).collect(),
+            dumbbell,
+            accesses,
+        };
+        network.hosts().try_for_each(|host| tune(host, setup))?;
+        network.dumbbell.resolve_neighbours()?;
+        for (sender, access) in network.senders() {
             connect(sender, access, setup)?;
         }
-        Ok(Self { dumbbell, accesses })
+        for (number, group) in setup.groups.iter().enumerate() {
+            let [sender, receiver] = network.ends(number);
+            if setup.sender_of(number).is_none() {
+                connect(sender, &group.access, setup)?;
+            }
+            if network.far.hosts().next().is_some() {
+                sender.greet(receiver.ipv4.into())?;
+            }
+            if let (Some(_), Some(name)) = (&setup.routes[number].programs, group.load.congestion())
+            {
+                [sender, receiver]
+                    .iter()
+                    .try_for_each(|host| route(host, setup, &format!("congctl {name}")))?;
+            }
+        }
+        Ok(network)
+    }
+
+    pub(crate) fn hosts(&self) -> impl Iterator<Item = &Host> {
+        self.dumbbell.hosts().chain(self.far.hosts())
+    }
+
+    /// A group's sender and receiver.
+    pub(crate) fn ends(&self, group: usize) -> [&Host; 2] {
+        let ([sender, receiver], &(_, shared, last)) = (&self.far.own[group], &self.places[group]);
+        let shared = shared.and_then(|it| self.dumbbell.senders().nth(it));
+        [
+            sender.as_ref().or(shared).expect("each group has a sender"),
+            receiver
+                .as_ref()
+                .unwrap_or(self.far.after(&self.dumbbell, last)),
+        ]
     }
 
     pub fn senders(&self) -> impl Iterator<Item = (&Host, &Access)> {
@@ -37,25 +84,28 @@ impl Network {
 
     /// The host that a group runs on.
     pub fn sender_of(&self, group: &Group) -> &Host {
-        self.senders()
-            .find(|(_, access)| **access == group.access)
-            .expect("each group was given a sender")
-            .0
+        let number = self.places.iter().position(|it| it.0 == group.name);
+        self.ends(number.expect("the group is the setup's"))[0]
     }
+}
+
+/// Each end tells the other to keep its segments to the scenario's packet size.
+fn route(host: &Host, setup: &Setup, options: &str) -> Result<()> {
+    let ([gateway, _], segment) = (host.gateways(), setup.packet_size.0 - 40);
+    host.ip(&format!(
+        "route replace default via {gateway} advmss {segment} {options}"
+    ))
+    .map(drop)
 }
 
 /// Takes out what would make a host's TCP depend on the machine or on earlier connections.
 fn tune(host: &Host, setup: &Setup) -> Result<()> {
-    let (interface, [gateway, _]) = (Host::INTERFACE, host.gateways());
+    let interface = Host::INTERFACE;
     // Segmentation offload sends bursts, so it is on only where the rate needs it.
     if !setup.carries_whole() {
         host.ip(&format!("link set {interface} gso_max_segs 1"))?;
     }
-    // Each end tells the other to keep its segments to the scenario's packet size.
-    host.ip(&format!(
-        "route replace default via {gateway} advmss {}",
-        setup.packet_size.0 - 40
-    ))?;
+    route(host, setup, "")?;
 
     // Enough unsent data to ride out a stall of the generator, without megabytes for each flow.
     let flows = setup

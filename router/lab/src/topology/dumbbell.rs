@@ -63,6 +63,31 @@ impl Host {
         Ok(host)
     }
 
+    /// Makes the host 10.`side`.`subnet`.2 on a further router.
+    pub(crate) fn behind(
+        router: &Namespace,
+        (role, port): (&str, &str),
+        [side, subnet]: [u8; 2],
+    ) -> Result<Self> {
+        let host = Self::new(role, router, port, [side, subnet, 2], "")?;
+        host.route_through(router).map(|()| host)
+    }
+
+    pub(crate) fn keep(self) {
+        self.namespace.keep();
+    }
+
+    /// Makes one round trip, so that every router on the way knows its neighbours.
+    pub(crate) fn greet(&self, address: IpAddr) -> Result<()> {
+        let closed_port = SocketAddr::new(address, 1);
+        match self.enter(|| TcpStream::connect_timeout(&closed_port, Duration::from_secs(10)))? {
+            Err(error) if error.kind() != ErrorKind::ConnectionRefused => {
+                bail!("{} cannot reach {address}: {error}", self.name())
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Its addresses, IPv4 first.
     pub fn addresses(&self) -> [IpAddr; 2] {
         [self.ipv4.into(), self.ipv6.into()]
@@ -181,17 +206,7 @@ impl Dumbbell {
     /// and the first packets that matter do not go round the queue by way of the kernel.
     pub fn resolve_neighbours(&self) -> Result<()> {
         for sender in self.senders() {
-            for address in usable(self.receiver.addresses()) {
-                let closed_port = SocketAddr::new(address, 1);
-                match sender
-                    .enter(|| TcpStream::connect_timeout(&closed_port, Duration::from_secs(10)))?
-                {
-                    Err(error) if error.kind() != ErrorKind::ConnectionRefused => {
-                        bail!("{} cannot reach {address}: {error}", sender.name())
-                    }
-                    _ => {}
-                }
-            }
+            usable(self.receiver.addresses()).try_for_each(|it| sender.greet(it))?;
         }
         Ok(())
     }
@@ -204,7 +219,7 @@ impl Dumbbell {
             .into_iter()
             .chain([self.sender, self.receiver])
         {
-            host.namespace.keep();
+            host.keep();
         }
     }
 }

@@ -24,6 +24,10 @@ pub struct Args {
     /// The folder to merge into [default: the first]
     #[arg(long, short, value_name = "DIR")]
     out: Option<PathBuf>,
+
+    /// Write each plot to paper/ too: a column wide, legible in grey, as PDF, with its data
+    #[arg(long)]
+    paper: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -38,13 +42,13 @@ pub fn run(args: Args) -> Result<()> {
     if found < planned {
         log::warn!("only {found} of the scenario's {planned} runs are here");
     }
-    publish(&merged, &folder)
+    publish(&merged, &folder, args.paper)
 }
 
 /// Writes everything that derives from the runs, and prints the means.
-pub(super) fn publish(results: &Results, folder: &Folder) -> Result<()> {
+pub(super) fn publish(results: &Results, folder: &Folder, for_paper: bool) -> Result<()> {
     folder.summarise(results)?;
-    report::write(results, folder.path())?;
+    report::write_with(results, folder.path(), for_paper)?;
     let mut out = io::stdout().lock();
     if results.runs.iter().any(|run| run.metrics.is_some()) {
         writeln!(out, "{}", results.markdown())?;

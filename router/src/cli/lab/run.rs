@@ -84,7 +84,7 @@ pub fn run(args: Args) -> Result<()> {
     let interrupt = Interrupt::catch()?;
     let swept = sweep::complete_with(&scenario, shard, &folder, &interrupt, args.jobs);
     let results = Results::load(&[&out])?;
-    let published = super::report::publish(&results, &folder);
+    let published = super::report::publish(&results, &folder, false);
     if let Err(error) = swept {
         bail!(
             "{error:#}; {} keeps the finished runs, and the same command resumes",

@@ -24,6 +24,7 @@ pub struct Change {
     pub set: Keys,
 }
 
+#[derive(Debug)]
 pub struct Bottleneck {
     pub name: String,
     pub kind: Kind,

@@ -67,7 +67,8 @@ pub struct Transfers {
 /// Whether this kind of traffic has a use for `key`.
 pub fn takes(kind: TrafficKind, key: &str) -> bool {
     match key {
-        "congestion" => matches!(kind, TrafficKind::Tcp | TrafficKind::Short),
+        "congestion" => !matches!(kind, TrafficKind::Udp | TrafficKind::Prague),
+        "server" | "client" => kind == TrafficKind::Command,
         "spread" => matches!(kind, TrafficKind::Tcp | TrafficKind::Prague),
         "size" | "every" | "arrivals" => kind == TrafficKind::Short,
         "rate" => kind == TrafficKind::Udp,
@@ -107,6 +108,8 @@ impl Load {
             ("every", traffic.every.is_some()),
             ("arrivals", traffic.arrivals.is_some()),
             ("rate", traffic.rate.is_some()),
+            ("server", traffic.server.is_some()),
+            ("client", traffic.client.is_some()),
         ];
         if let Some((key, _)) = given
             .into_iter()
@@ -135,7 +138,8 @@ impl Load {
             "a name such as \"cubic\" or \"reno\"",
         )?;
         require(
-            generator == Generator::Builtin || matches!(kind, TrafficKind::Tcp | TrafficKind::Udp),
+            generator == Generator::Builtin
+                || !matches!(kind, TrafficKind::Short | TrafficKind::Prague),
             "kind",
             kind,
             "tcp or udp, since the generator is iperf3",
@@ -148,6 +152,17 @@ impl Load {
                 Self::Prague
             }
             TrafficKind::Tcp => Self::Tcp { congestion },
+            // Its programs are in its route.
+            TrafficKind::Command => {
+                let flows = traffic.flows.unwrap_or(1);
+                require(
+                    flows <= 1,
+                    "flows",
+                    flows,
+                    "1, or 0 for none, since the client opens its own",
+                )?;
+                Self::Tcp { congestion }
+            }
             TrafficKind::Udp => {
                 let rate = traffic.rate.ok_or_else(|| missing("rate", "10mbit"))?;
                 require_rate("rate", rate)?;
