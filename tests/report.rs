@@ -144,6 +144,7 @@ fn the_ranking_comes_first_and_every_plot_is_a_file() {
     for rtt in ["10ms", "40ms"] {
         for (kind, queue) in [
             ("droptail", 972.0),
+            ("droptail", 972.0),
             ("dbetared", 249.0),
             ("dbetared", 251.0),
         ] {
@@ -154,10 +155,10 @@ fn the_ranking_comes_first_and_every_plot_is_a_file() {
     }
     let (out, page) = report("sweep", &["rtt"], runs);
     let order = [
-        "Not run yet, or in another shard: 1 of 7 runs",
+        "Not run yet, or in another shard: 1 of 9 runs",
         ">Ranking</h2>",
         // Its queue is the best, and the drop rates are level.
-        "dbetared</th><td>1.0</td><td class=\"best\">250</td><td class=\"\">4.75",
+        "dbetared</th><td>1.0</td><td class=\"best\">250<small> ±9</small></td><td class=\"\">4.75",
         // Second in queue and in delay, and level in the other three.
         "droptail</th><td>1.4</td>",
         ">Queue against time</h2>",

@@ -8,6 +8,12 @@
 //! Each direction of a port has a veth pair of its own. A packet comes back to the hook that took
 //! it, and from there goes on as if nothing had happened. That is host mode. Between veths, router
 //! and bridge mode take the same way in, and only what they leave to the kernel comes back.
+//!
+//! No XDP on the port. A tc hook exists on every kind of interface, needs no offload switched off,
+//! and resets no link. The programs go first on their hooks, through tcx links, which Linux has
+//! from 6.6 and which end with the process. A packet returns to the hook that took it, with a stamp
+//! in `tc_index` that lets it pass. So the user's filters, the qdisc and the IP stack get it once,
+//! on the port.
 
 mod borrow;
 mod control;

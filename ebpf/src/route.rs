@@ -1,4 +1,15 @@
 //! Asks the kernel's routing table, and addresses the frame to the next hop.
+//!
+//! The worker has to learn the egress port. Some kernels refuse XDP metadata, and ports may share a
+//! MAC address, so the program writes the port's number over the EtherType and the worker puts the
+//! EtherType back.
+//!
+//! Unusual packets take the queue too, or a sender could use them to pass the rate:
+//!
+//! - IPv4 options and IPv6 extension headers are carried unread. The router does not add itself to
+//!   a record-route or timestamp option. Source routes are left to the kernel.
+//! - A priority tag (VLAN 0) is removed, as the kernel would remove it.
+//! - An IPv4 packet that is too big and may be fragmented is fragmented by the worker.
 
 use aya_ebpf::bindings::{self, BPF_F_NO_PREALLOC};
 use aya_ebpf::helpers::generated::bpf_fib_lookup;

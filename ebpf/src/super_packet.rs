@@ -13,6 +13,14 @@
 //!
 //! The segment size travels in TCP's urgent pointer. A packet that comes with anything but 0 there
 //! takes the second way, so no sender can claim a size.
+//!
+//! In router and bridge mode, single UDP datagrams go the first way too, which is shorter. Once a
+//! flow has needed the second way it keeps to it, until it has paused for a second, and so stays
+//! in order.
+//!
+//! A super-packet that has CWR beside AE or ECE goes the second way too. Before Linux 7.3.7,
+//! generic XDP's copy can lose the length of the Ethernet header, so on the way back a tc program
+//! puts that header back first.
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;

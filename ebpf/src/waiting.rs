@@ -1,6 +1,10 @@
 //! Notices that frames wait for a worker that does not come, as when the router is stopped.
 //!
 //! A program notes the time as it hands a frame over, and a worker wipes that note on every pass.
+//!
+//! Once a note is 0.4 s old, they leave frames to the kernel. A worker that finds this, or that has
+//! been away as long, drops all that it holds, since newer packets have overtaken it. A driver with
+//! no buffers runs no program, so in zero-copy the program drops frames while 128 buffers are left.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_ns};

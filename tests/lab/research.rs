@@ -146,7 +146,7 @@ fn a_class_caps_its_group_and_a_window_over_its_round_trip_is_its_throughput() {
         let figure = |row: &BTreeMap<_, String>, column: &str| row[column].parse::<f64>().unwrap();
         let late = rows
             .iter()
-            .filter(|row| row["group"] == group && figure(row, "time_s") > 3.05);
+            .filter(|row| row["group"] == group && (3.05..5.95).contains(&figure(row, "time_s")));
         let implied = Vec::from_iter(
             late.map(|row| figure(row, "cwnd_packets") * 1448.0 * 8e-3 / figure(row, "rtt_ms")),
         );

@@ -1,5 +1,11 @@
 //! Sends what the kernel knows of a packet along with it. Only bytes go through a worker, so a
 //! [`Label`] stands in for the frame's Ethernet addresses until it is back.
+//!
+//! A label has a packet's firewall mark, the hash of the flow inside the machine's own WireGuard
+//! tunnel, and a ticket. The ticket stands for the addresses and the priority, which wait in a map
+//! of the 8192 most recent. All is put back on the packet's return, and in a capture. A packet with
+//! none of these gets no label. The kernel's proof that IPsec protected a packet cannot be put
+//! back, so a decrypted packet takes no second detour.
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;

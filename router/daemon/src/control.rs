@@ -1,4 +1,15 @@
 //! The control thread: starts the router, runs the adapters on time, and answers requests.
+//!
+//! Every 0.5 s, or at a kind's own `interval`, it collects a report, steps each port's adapter and,
+//! if that moved, sends a new table. A port with no arrivals and a still adapter is looked at only
+//! every 0.5 s. All this comes before any client's request, and another thread parses `set` and
+//! `reload`, so that a long rate trace does not delay it. The report is also the watchdog: if a
+//! worker has panicked or leaves an order unanswered for 3 s, the process detaches and exits non-
+//! zero.
+//!
+//! While a line with an automatic rate is in use, it also takes a round of that every 50 ms. The
+//! lane that leads to the line passes a few packets' numbers to the lane that comes back, through a
+//! lock-free queue, and that one reports their round trips.
 
 mod census;
 mod classes;

@@ -2,6 +2,17 @@
 //!
 //! A frame goes from `sockets` through `worker`, `ingress` and `switch` to a `lane`: one direction of
 //! a port, with its queue. Released names, such as `PortReport`, say port for lane.
+//!
+//! A super-packet stays in the buffers that it came in, and its headers are parsed once. The egress
+//! gets a small handle for each segment, so no discipline, AQM or impairment has to know of super-
+//! packets. A segment is copied out only to be changed, as by an ECN mark. Since one waiting
+//! segment keeps all the buffers, a port that holds half its share of the pool cuts up further
+//! arrivals at once.
+//!
+//! After the egress, a gatherer joins neighbouring segments again. It keeps an open packet for each
+//! flow, because flow queueing may deal out one segment at a time. AF_XDP cannot tell the kernel a
+//! segment size, so these packets leave by a packet socket, with the checksum left to the receiver
+//! or its card. Other frames leave by AF_XDP, except in host mode.
 
 mod backoff;
 mod footprint;

@@ -3,6 +3,10 @@
 //! The `reader` and the matcher give each frame a `leaf`, which is a queue like a port's. The `tree`
 //! says which leaf sends next, or that none may before some time. A class that impairs its packets
 //! has one of the `lines`. With several workers, the `dealer` finds a frame's, and each holds a `lease` of the caps that they share.
+//!
+//! A frame may bypass its leaf as it would a port's queue, if no other class may send, no cap holds
+//! it back, and no class has a line. A super-packet is sorted once. The control thread has a
+//! `Controller` only for the leaves that are in use, and retunes each to the rate that it gets.
 
 mod change;
 mod counts;

@@ -1,4 +1,7 @@
 //! The third stage: the link's clock, which says when it will have finished what it has been given.
+//!
+//! Departure times are virtual and keep the remainder of every division, so the rate does not
+//! drift.
 
 mod bunch;
 mod burst;

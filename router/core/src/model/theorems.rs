@@ -6,6 +6,19 @@
 //! Departures, argued in docs/model.md:
 //! - Theorems 7 and 8 are used only if the minimum is the map's only extremum on the core.
 //! - Bounds on the weight and the slope are strict, so that no end of the core is on a cycle.
+//!
+//! Across the core the map's slope turns at most once. Write I for I_z(α, β), and take derivatives
+//! by z.
+//!
+//! - The slope rises where the map is convex. By Eq. 47 and 48 that is where 3J − 2h > 0, with J =
+//!   I′/I and h = I″/I′ = (α − 1)/z − (β − 1)/(1 − z).
+//! - If β ≥ 1, that holds everywhere, and there is no turn. It also holds wherever h ≤ 0, since J
+//!   is positive.
+//! - That leaves β < 1 and h > 0. There, 3J − 2h has the sign of u = 3I′/(2h) − I.
+//! - With r = z/(1 − z), the derivative u′ has the sign of (α − 1)(α + 2) + 2(α − 1)(1 − β)·r − (1
+//!   − β)(2 + β)·r².
+//! - As r grows, that quadratic changes sign at most once, from plus to minus. u does not start
+//!   below 0, so the same is true of u.
 
 use super::map::Map;
 use super::settings::Shape;

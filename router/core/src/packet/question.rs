@@ -107,10 +107,10 @@ impl Timer {
         let (conversation, end) = ((asked >> 32) as u32, asked as u32);
         let is_answered = answer.is_some_and(|it| it.settles(Question { conversation, end }));
         let taken = now - Nanos(sent);
-        if (is_answered || taken > PATIENCE)
-            && (self.sent.compare_exchange(sent, 0, Relaxed, Relaxed)).is_ok()
-            && taken <= PATIENCE
-        {
+        // One that has run out is closed too, so that the next can be asked.
+        let is_closed = (is_answered || taken > PATIENCE)
+            && (self.sent.compare_exchange(sent, 0, Relaxed, Relaxed)).is_ok();
+        if is_closed && taken <= PATIENCE {
             let before = self.round_trip().unwrap_or(taken);
             self.smoothed.store((3 * before.0 + taken.0) / 4, Relaxed);
         }

@@ -113,7 +113,9 @@ impl Ledger {
                 .map(|it| (it.name, it.number)),
         );
         let count = accounts(config).map(|it| it.number + 1).max().unwrap_or(0);
-        self.pages = vec![Arc::new([Default::default(); PAGE]); count.div_ceil(PAGE)];
+        // All share one page until they are written to.
+        let blank = Arc::new([Default::default(); PAGE]);
+        self.pages = vec![blank; count.div_ceil(PAGE)];
         for account in accounts(config) {
             if let Some(&before) = known.get(account.name) {
                 *self.tallies(account.number) = of(before);

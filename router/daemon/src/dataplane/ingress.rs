@@ -1,4 +1,8 @@
 //! Turns a received frame into packets that are ready for an egress queue.
+//!
+//! A veth hands over packets whose checksum the sender left to the device. Where the TCP or UDP
+//! checksum field equals the pseudo-header's sum, the worker completes it, also inside IP in IP,
+//! GRE, and VXLAN and Geneve on their usual ports. Any other value, right or wrong, is left alone.
 
 use std::ops::Range;
 

@@ -1,4 +1,9 @@
 //! One lane as its worker sees it: the queue, and the way out of it.
+//!
+//! At most 192 buffers are between a port's queue and the wire, in the transmit ring or in the
+//! driver. More would be a second queue that the AQM cannot see. When the device is slower than the
+//! shaper, the backlog stays in the port's own queue, and the worker sleeps for 20 µs to 1 ms
+//! between looks.
 
 use std::sync::Arc;
 

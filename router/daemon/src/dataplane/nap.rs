@@ -2,6 +2,10 @@
 //!
 //! Such a sleep is a nap. The XDP program notes when frames come meanwhile, so each meets its queue
 //! as of that time. It ends the nap for a sparse packet, or when many wait: see `ebpf/src/nap.rs`.
+//!
+//! A nap lasts until the next bunch, or for one bunch on a link with room while frames keep coming.
+//! One that catches only the answers to what was just sent holds up their sender, so after a few of
+//! those the worker listens again.
 
 use weir_core::units::Nanos;
 

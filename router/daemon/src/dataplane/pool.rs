@@ -1,4 +1,6 @@
 //! How many buffers the frame pool has, and each port's share of them.
+//!
+//! For each socket, the kernel keeps about 128 bytes for every buffer of the whole pool.
 
 mod cgroup;
 mod demand;

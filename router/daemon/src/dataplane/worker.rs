@@ -1,4 +1,16 @@
 //! The forwarding loop.
+//!
+//! Measured choices:
+//!
+//! - Batches of 64: Neither 16 nor 256 was faster.
+//! - 2048 buffers for a receive queue, where memory allows: They outlast a stall of the worker.
+//! - Sleep when the rings are empty: Spinning takes time from the kernel's receive work on the same
+//!   core.
+//! - `need_wakeup`: It spares a zero-copy driver system calls.
+//! - Ordinary pages: Huge pages need setting up, and were no faster.
+//! - No preferred busy polling: It does nothing on a veth, and did not pay on the emulated NICs.
+//! - In router and bridge mode, an unshaped direction goes through the worker too: A veth peer
+//!   without GRO or XDP silently drops what XDP redirects to it.
 
 use std::ops::{ControlFlow, Range};
 use std::os::fd::AsRawFd;

@@ -2,6 +2,8 @@
 //!
 //! A claim is a Unix socket with an abstract name. Such a name belongs to the network namespace, as
 //! interfaces do, and is free again as soon as its process ends, however it ends.
+//!
+//! The internal pairs are claimed too, which is how a start tells a killed router's from a running one's.
 
 use std::io::{self, ErrorKind};
 

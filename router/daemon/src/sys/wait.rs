@@ -1,4 +1,7 @@
 //! Sleeps until a descriptor has news or a time has passed, to the microsecond.
+//!
+//! It waits through epoll, since `poll` would interrupt every queue of a zero-copy driver at each
+//! sleep.
 
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 

@@ -1,8 +1,7 @@
 //! The plots of single flows, and of how evenly they share the link.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::shown::distinct;
 use crate::plot::{Axis, Colour, Figure, Panel, Series};
 use crate::results::{FlowRow, Run};
 
@@ -11,12 +10,14 @@ const MOST_LINES: usize = 5;
 /// Rates are means over so many parts of the run. Over less, a flow's are mostly chance.
 const PARTS: f64 = 40.0;
 
+type Points = Vec<(f64, f64)>;
+
 /// One flow's means, by the part of the run.
 fn means<'a>(
     rows: impl Iterator<Item = &'a FlowRow>,
     run: &Run,
     value: fn(&FlowRow) -> f64,
-) -> Vec<(f64, f64)> {
+) -> Points {
     let (part, mut sums) = (run.duration_s / PARTS, BTreeMap::<u64, (f64, f64)>::new());
     for row in rows {
         let sum = sums
@@ -44,7 +45,7 @@ pub fn time_axis(run: &Run) -> Axis {
 pub fn figure(run: &Run, rows: &[FlowRow]) -> Figure {
     let flows = by_flow(rows);
     let is_alone = |group| !flows.contains_key(&(2, group));
-    let panel = |axis: Axis, points: &dyn Fn(&[&FlowRow]) -> Vec<(f64, f64)>| {
+    let panel = |axis: Axis, points: &dyn Fn(&[&FlowRow]) -> Points| {
         let lines =
             flows
                 .iter()
@@ -93,7 +94,7 @@ pub fn figure(run: &Run, rows: &[FlowRow]) -> Figure {
 }
 
 /// Jain's index over the flows that were sending in each part of the run. None with only one flow.
-pub fn fairness(run: &Run, rows: &[FlowRow]) -> Option<Vec<(f64, f64)>> {
+pub fn fairness(run: &Run, rows: &[FlowRow]) -> Option<Points> {
     let (flows, mut parts) = (by_flow(rows), BTreeMap::<u64, [f64; 3]>::new());
     for (time, rate) in flows
         .values()
@@ -110,7 +111,8 @@ pub fn fairness(run: &Run, rows: &[FlowRow]) -> Option<Vec<(f64, f64)>> {
 
 /// Each group's flows together, if there are several groups.
 pub fn groups(run: &Run, rows: &[FlowRow]) -> Option<Panel> {
-    let names = distinct(rows.iter().map(|row| &row.group));
+    // In order, so that a group has one colour in every panel.
+    let names = BTreeSet::from_iter(rows.iter().map(|row| &row.group));
     let line = |(place, &name): (usize, &&String)| {
         let own = Vec::from_iter(rows.iter().filter(|row| row.group == *name));
         let total = |rows: &[&FlowRow]| FlowRow {

@@ -28,6 +28,10 @@ pub struct Mail<F> {
     /// New settings for a leaf, if it has still had its owner since that time.
     pub(crate) tunings: Vec<(u32, Nanos, leaf::Settings)>,
     /// More for the pool.
+    #[expect(
+        clippy::vec_box,
+        reason = "a worker moves leaves from list to list, and they are large"
+    )]
     pub(crate) leaves: Vec<Box<Leaf<F>>>,
     /// Whether to tell of the next slice of leaves. It comes back false after the last.
     pub(crate) visits: bool,

@@ -56,6 +56,10 @@ pub(crate) struct Plan<F> {
     pub(super) reader: Reader,
     pub(super) tree: Tree,
     pub(super) lines: Lines,
+    #[expect(
+        clippy::vec_box,
+        reason = "a worker moves leaves from list to list, and they are large"
+    )]
     pub(super) leaves: Vec<Box<Leaf<F>>>,
     /// The leaves that have an owner, and those that have none: of full size, and small.
     pub(super) bound: Vec<u32>,

@@ -3,6 +3,8 @@
 //! Each node has three clocks, as in Gulati, Merchant and Varman's mClock. One says when its cap lets
 //! it send again, and until then it sleeps. One says when its floor is owed a packet, which goes
 //! first. The third counts what it has had for its weight, and otherwise the lowest of those is next.
+//!
+//! A node at its cap sleeps in a heap.
 
 use std::sync::Arc;
 

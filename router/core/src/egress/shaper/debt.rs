@@ -3,6 +3,9 @@
 //! Downstream of the bottleneck, the rate should bound what arrives and not only what is delivered.
 //! Charging each drop at once would let a flood spend the whole rate on drops and deliver nothing.
 //! So the bytes are owed, and paid off in parts by the packets that are delivered.
+//!
+//! The debt is at most 16 full packets. Each packet that is delivered pays off up to half its own
+//! size, and idle time pays too.
 
 use crate::units::Bytes;
 
