@@ -82,6 +82,8 @@ pub struct Emulated {
     pub is_selective: bool,
     /// Whether its memory is bounded, for a caller who is not trusted with the machine's.
     pub is_confined: bool,
+    /// Whether small rings are enough for the rates that it starts with.
+    pub is_slow: bool,
 }
 
 /// Which direction a [`PortConfig`] speaks of. The one that leaves stands for the whole port too.

@@ -15,7 +15,7 @@ use weir_core::units::Bytes;
 use self::demand::Demand;
 use super::mailbox::INBOX;
 use super::spill::Spill;
-use crate::config::{ASSUMED_MTU, Config, Offload};
+use crate::config::{ASSUMED_MTU, Config};
 use crate::host::{self, Interface};
 pub use crate::sys::umem::longest_frame;
 use crate::sys::umem::{CopyMode, FRAME_SIZE, RECEIVE_RING};
@@ -40,11 +40,11 @@ const FEWEST_FOR_RECEIVE_QUEUE: usize = 128;
 /// The most that a confined link has in its pool, and in each port's spill.
 const CONFINED: Bytes = Bytes(64 << 20);
 
-/// Links run by the dozen. So one that is too slow for super-packets has a quarter of the rings and
-/// of the reserve, and all its queues but the first few hundred frames are in the spill.
+/// Links run by the dozen. So a slow one has a sixth of the rings and of the reserve, and all its
+/// queues but the first few hundred frames are in the spill.
 fn thrift(config: &Config) -> usize {
-    match config.emulated().is_some() && config.dataplane.offload == Offload::Off {
-        true => 4,
+    match config.emulated().is_some_and(|it| it.is_slow) {
+        true => 6,
         false => 1,
     }
 }

@@ -19,6 +19,9 @@ pub(super) const DIRECTIONS: [&str; 2] = ["down", "up"];
 /// makes a link slow to start, so only one this fast carries them.
 const WORTH_OFFLOADING: Rate = Rate::from_mbit(1000);
 
+/// Up to this rate, small rings still hold 20 ms. Without a rate, they would lose TCP's bursts.
+const SLOW: Rate = Rate::from_mbit(200);
+
 /// The arguments of `weir link`.
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
@@ -157,6 +160,7 @@ impl Options {
         let shaped = keys.each_ref().map(is_shaped);
         let has_trace = |keys: &Keys| keys.iter().any(|(key, _)| key == "rate_trace");
         let traced = keys.each_ref().map(has_trace);
+        let mut is_slow = true;
         for (side, mut keys) in keys.into_iter().enumerate() {
             let name = DIRECTIONS[side];
             // A queue's key that names no direction is meant for the one that has a queue.
@@ -168,9 +172,9 @@ impl Options {
             }
             let refuse = |refusal: Refusal| anyhow!("{name}.{refusal}");
             let port = PortConfig::new(name).with_changes(&keys).map_err(refuse)?;
-            if port.resolve(ASSUMED_MTU).map_err(refuse)?.peak_rate >= Some(WORTH_OFFLOADING)
-                && self.pid.is_none()
-            {
+            let rate = port.resolve(ASSUMED_MTU).map_err(refuse)?.peak_rate;
+            is_slow &= rate.is_some_and(|it| it <= SLOW);
+            if rate >= Some(WORTH_OFFLOADING) && self.pid.is_none() {
                 config.dataplane.offload = Offload::Auto;
             }
             config.ports.push(port);
@@ -179,6 +183,7 @@ impl Options {
         config.emulate(Emulated {
             is_selective: !self.only.is_empty(),
             is_confined: self.confined,
+            is_slow: is_slow && self.only.is_empty(),
         });
         let delay = self
             .set

@@ -146,14 +146,14 @@ impl<F> Plan<F> {
             let (class, host) = old.owner_of(subject);
             let successor = self.succession.places[class as usize].map(|it| (it, host));
             let has_moved = successor != Some(self.owner_of(subject));
-            // With no leaf of its own, it has shared one of the others.
+            // If the pool had no leaf for it, the frame waits in its class's or in the default one.
             let (own, shared) = (old.known_leaf((class, host)), [class, DEFAULT]);
             let leaf = own.or_else(|| shared.iter().find_map(|&it| old.known_leaf((it, None))));
             if let Some(leaf) = leaf.filter(|_| has_moved || own.is_none()) {
                 old.leaves[leaf as usize].has_strays = true;
             }
         }
-        // What the sink knows now need not be what it knew when a frame was sorted.
+        // Connection tracking may have answered since a frame was sorted, so any leaf may hold it.
         for &leaf in old.bound.iter().filter(|_| may_have_moved) {
             old.leaves[leaf as usize].has_strays = true;
         }

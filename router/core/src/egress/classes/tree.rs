@@ -155,7 +155,7 @@ impl Tree {
     pub fn attach(&mut self, queue: u32, branch: Option<u32>, terms: Terms) {
         let (id, parent) = ((self.root + 1 + queue) as usize, branch.unwrap_or(self.top));
         let mut node = Node::new(parent, terms);
-        // As far behind as a queue that was empty can be.
+        // It starts as a queue does that has been empty for long: with a little credit, and no more.
         node.had = self.nodes[parent as usize]
             .front
             .wrapping_sub(u64::from(self.full_size) * node.per_byte);
@@ -198,7 +198,7 @@ impl Tree {
         let mut id = self.root;
         while id <= self.root {
             let (least, node) = (self.shares.first(id)?, &mut self.nodes[id as usize]);
-            // A floor can make up for a short wait, and a node that its cap held back cannot.
+            // A floor saves up during a short wait for its turn. It must not while its cap is the cause.
             let due = if is_before(least.key, node.front) {
                 self.floor_time - FLOOR_YIELDS
             } else {
@@ -282,8 +282,9 @@ impl Tree {
             } else {
                 self.shares.first(id).is_some()
             };
-            // What it missed while empty counts for a packet. What a cap held back or a floor gave
-            // counts for a few, where those that went past it may be of the least weight.
+            // A node keeps only so much credit or debt beside its siblings: a packet for having been
+            // empty, and a few for what a cap held back or a floor gave. Those few are counted at
+            // the least weight, which the siblings that went past it may have.
             let [own, lightest] =
                 [node.per_byte, BYTE].map(|it| (u64::from(self.full_size) * it).cast_signed());
             let behind = if was_waiting {

@@ -167,7 +167,8 @@ impl<const SIZE: usize> Discipline for Fq<SIZE> {
                 }
             }
             if queue.mark_by_wait(index, record, (wait, others), sink) {
-                // Ahead of the turns it would get no marks, and its window would outgrow its share.
+                // It must not count as sparse. Served ahead of the turns it would never wait,
+                // so it would get no marks, and its window would outgrow its share.
                 self.flows.note_bulk(id, &queue.settings, now);
             }
             self.flows

@@ -126,7 +126,7 @@ impl<const SIZE: usize> Flows<SIZE> {
             self.new.pop(node.after);
             self.fresh -= 1;
             // An emptied new flow waits out a round, or it could be new for ever and starve the rest.
-            // One that is behind has starved nobody.
+            // One that has had fewer turns than the others has starved nobody, and need not wait.
             if node.frames.is_empty() && self.tree.lag(id) > 0 {
                 self.tree.retire(id);
                 settings.rule.on_flow_end(&mut self.flow(id).memory);
@@ -189,7 +189,8 @@ impl<const SIZE: usize> Flows<SIZE> {
         self.allowances
             .count(charge, turn.allowance, settings.full_size);
         if turn.allowance == Class::Voice {
-            // Voice within its allowance may pass its flow's and its pair's share for ever.
+            // Voice within its allowance may pass its flow's and its pair's share for ever. Their
+            // debts are capped, or they would get no turn long after the call.
             for id in [turn.id, self.tree[turn.id].parent] {
                 self.tree.cap_debt(id, settings.turns.quantum);
             }
