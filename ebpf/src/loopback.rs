@@ -100,8 +100,8 @@ impl<'a, const WORDS: usize> Packet<'a, WORDS> {
         let done = self.translate(SOURCE, &plan.client).is_some()
             && self.translate(DESTINATION, &plan.caller).is_some()
             && self.context.store(0, &plan.mac, 0).is_ok();
-        // SAFETY: it takes only numbers.
         Some(if done {
+            // SAFETY: it takes only numbers.
             unsafe { bpf_redirect(plan.link, 0) as i32 }
         } else {
             DROP
