@@ -24,7 +24,9 @@ fn check_with(config: impl AsRef<[u8]>, files: &[(&str, &[u8])]) -> Output {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("weir.toml"), config).unwrap();
     for (name, contents) in files {
-        fs::write(folder.path().join(name), contents).unwrap();
+        let path = folder.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, contents).unwrap();
     }
     support::weir()
         .args(["check", "weir.toml"])

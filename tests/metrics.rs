@@ -188,8 +188,10 @@ fn promtool_finds_nothing_to_say_and_the_manual_lists_every_metric() {
             "{name} is not in the manual"
         );
     }
-    // Those need a line, and are tried on one.
-    for name in in_the_manual().filter(|it| !is_of_automatic_rate(it)) {
+    // Those need a line or subscribers, and are tried there.
+    for name in
+        in_the_manual().filter(|it| !is_of_automatic_rate(it) && *it != "weir_class_rtt_seconds")
+    {
         assert!(
             text.contains(&format!("# TYPE {name} ")),
             "{name} is not served"

@@ -277,7 +277,7 @@ fn bad_values_are_refused_by_name() {
             format!("bifurcation {good} --vary q-min --range 0..900"),
             "q_min, 900",
         ),
-        (format!("map {good} --out map.pdf"), ".svg, .png or .csv"),
+        (format!("map {good} --out map.gif"), ".svg, .png or .csv"),
         (format!("{advise} --target 20ms --flows 50..5"), "--flows"),
         (format!("{advise} --target 20ms --flows 5..5000"), "--flows"),
         (

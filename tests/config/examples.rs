@@ -95,7 +95,17 @@ fn every_config_in_the_docs_loads() {
                 .lines()
                 .find_map(|line| line.strip_prefix("rate_trace = ")?.split('"').nth(1));
             let trace = trace.map(|name| (name, b"0,10mbit\n1,20mbit\n".as_slice()));
-            let output = check_with(&config, trace.as_slice());
+            let subscribers: [(_, &[u8]); 2] = [
+                (
+                    "isp/ShapedDevices.csv",
+                    include_bytes!("../../configs/isp/ShapedDevices.csv"),
+                ),
+                (
+                    "isp/network.json",
+                    include_bytes!("../../configs/isp/network.json"),
+                ),
+            ];
+            let output = check_with(&config, &[trace.as_slice(), &subscribers].concat());
             assert!(
                 output.status.success(),
                 "{page:?}: {}",

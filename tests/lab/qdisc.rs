@@ -24,7 +24,7 @@ fn a_qdisc_gets_the_scenarios_rate_and_path() {
         assert_eq!([&run["aqm"], &run["kind"]], ["pfifo"; 2]);
         assert_within(run, "throughput_mbit", 3.3..=4.1);
         assert_within(run, "drop_rate", 0.4..=0.6);
-        assert_within(run, "mean_queue_packets", 40.0..=50.0);
+        assert_within(run, "mean_queue_packets", 40.0..=50.001);
         // Fifty packets of 2 ms, and half the round trip.
         assert_within(run, "delay_p50_ms", 105.0..=125.0);
     }

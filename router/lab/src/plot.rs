@@ -45,7 +45,7 @@ impl FileFormat {
             Some("pdf") => Ok(Self::Pdf),
             Some("csv") => Ok(Self::Csv),
             _ => bail!(
-                "cannot tell the format of {path:?}: end its name in .pdf, .svg, .png or .csv"
+                "cannot tell the format of {path:?}: end its name in .svg, .png or .csv, or in .pdf for print"
             ),
         }
     }

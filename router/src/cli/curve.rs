@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t = Format::Terminal, conflicts_with = "out")]
     format: Format,
 
-    /// Write to this file instead: .svg, .png or .csv
+    /// Write to this file instead: .pdf, .svg, .png or .csv
     #[arg(short, long, value_name = "FILE", value_parser = plot::parse_path)]
     out: Option<PathBuf>,
 }

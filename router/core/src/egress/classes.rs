@@ -25,5 +25,5 @@ pub(crate) mod tree;
 pub(super) use change::Port;
 pub use counts::Counts;
 pub use mail::Mail;
-pub(crate) use mail::{LeafSample, SLICE};
 pub(super) use plan::Plan;
+pub(crate) use {leaf::LeafSample, mail::SLICE};

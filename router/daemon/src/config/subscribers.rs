@@ -3,20 +3,21 @@
 //! `table` cuts the one into rows, and `devices` makes circuits of those. `network` reads the other.
 
 mod devices;
+mod entry;
 mod network;
 mod table;
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::net::IpAddr;
 use std::path::{self, Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use anyhow::{Result, ensure};
-use weir_core::classes::{Class, End, Timer};
+use weir_core::classes::{Class, End};
 use weir_core::settings::PortSettings;
 use weir_core::units::{Bytes, Rate};
 
+pub use self::entry::{Entry, Sqm, Way};
 use super::class::{ClassConfig, DEFAULT};
 use super::key::{self, Key, table};
 use super::refusal::Refusal;
@@ -26,7 +27,6 @@ use crate::text;
 pub const TABLE: &str = "subscribers";
 const LARGEST_DEVICES: Bytes = Bytes(128 << 20);
 const LARGEST_NETWORK: Bytes = Bytes(16 << 20);
-const RATES: std::ops::RangeInclusive<f64> = 0.001..=1e6;
 const MOST_WEIGHT: u32 = 1000;
 
 table! {
@@ -45,57 +45,6 @@ table! {
 
 pub static KEYS: LazyLock<Vec<Key<Keys>>> = LazyLock::new(|| Keys::declared().collect());
 
-/// What the `sqm` column asks for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Sqm {
-    #[default]
-    OfThePort,
-    Cake,
-    FqCodel,
-    None,
-}
-
-impl Sqm {
-    /// The changes that make a port's queue into this one.
-    pub fn keys(self) -> Vec<(String, String)> {
-        let (kind, scheduler) = match self {
-            Self::OfThePort => return Vec::new(),
-            Self::Cake => ("default", "default"),
-            Self::FqCodel => ("codel", "fq"),
-            Self::None => ("droptail", "fifo"),
-        };
-        let keys = [
-            ("aqm", "default"),
-            ("aqm.kind", kind),
-            ("scheduler", scheduler),
-        ];
-        keys.map(|(key, value)| (key.into(), value.into())).into()
-    }
-}
-
-/// One direction of a site or a circuit.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Way {
-    pub rate: Option<Rate>,
-    pub floor: Option<Rate>,
-    pub sqm: Sqm,
-}
-
-/// A site or a circuit.
-#[derive(Debug, Default, PartialEq)]
-pub struct Entry {
-    pub name: Arc<str>,
-    /// A circuit's name for people.
-    pub label: Box<str>,
-    /// Its site's place.
-    pub parent: Option<u32>,
-    pub prefixes: Arc<[(IpAddr, u8)]>,
-    /// By [`End`].
-    pub ways: [Way; 2],
-    /// Only a circuit has one.
-    pub timer: Option<Arc<Timer>>,
-}
-
 #[derive(Default, PartialEq)]
 pub struct Subscribers {
     pub keys: Keys,
@@ -110,15 +59,6 @@ pub struct Subscribers {
     pub queues: Vec<(Rate, Sqm)>,
 }
 
-impl Entry {
-    pub fn has(&self, address: IpAddr) -> bool {
-        let holds = |&(first, length)| {
-            ipnet::IpNet::new(first, length).is_ok_and(|it| it.contains(&address))
-        };
-        self.prefixes.iter().any(holds)
-    }
-}
-
 impl fmt::Debug for Subscribers {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.summary())
@@ -130,10 +70,6 @@ fn queue_of(way: &Way) -> Option<(Rate, Sqm)> {
     let Rate(rate) = way.rate?;
     let step = 10_u64.pow(rate.ilog10() - 1);
     Some((Rate(rate / step * step), way.sqm))
-}
-
-fn mbit(number: f64) -> Option<Rate> {
-    (RATES.contains(&number)).then(|| Rate((number * 1e6).round() as u64))
 }
 
 /// Refuses a file that changes while it is read, since that may be half written.

@@ -106,7 +106,7 @@ pub struct Options {
     #[arg(long)]
     pub(super) summary: bool,
 
-    /// Draw capacity, throughput and delay over time, as .svg, .png or .csv
+    /// Draw capacity, throughput and delay over time, as .pdf, .svg, .png or .csv
     #[arg(long, value_name = "FILE", value_parser = crate::plot::parse_path)]
     pub(super) plot: Option<PathBuf>,
 

@@ -9,7 +9,7 @@ use weir_lab::plot;
 
 #[derive(clap::Args)]
 pub struct Output {
-    /// Write a .svg, .png or .csv file; may be repeated [default: CSV on standard output]
+    /// Write a .pdf, .svg, .png or .csv file; may be repeated [default: CSV on standard output]
     #[arg(short, long, value_name = "FILE", value_parser = plot::parse_path)]
     out: Vec<PathBuf>,
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use strum::EnumCount;
 
-use super::mail::LeafSample;
 use crate::aqm::Action;
 use crate::egress::classify::{self, Record};
 use crate::egress::discipline::{self, Disciplines, FULL, SMALL};
 use crate::egress::event::{DropReason, Event};
 use crate::egress::queue::{self, Arrival, Queue};
+use crate::egress::sample::Sample;
 use crate::egress::sink::Sink;
 use crate::egress::slab::{Index, List};
 use crate::matching::{Class, End};
@@ -47,6 +47,16 @@ macro_rules! either {
             Order::Small($it) => $call,
         }
     };
+}
+
+/// A leaf that is in use, or has been until now.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LeafSample {
+    pub leaf: u32,
+    pub class: u32,
+    pub sample: Sample,
+    pub waited: Nanos,
+    pub is_last: bool,
 }
 
 /// Whose a leaf is: a class's, and perhaps one address's in that.

@@ -1,23 +1,12 @@
 //! What passes between the control thread and a port's classes.
 
 use super::counts::Counts;
-use super::leaf::{self, Leaf};
+use super::leaf::{self, Leaf, LeafSample};
 use super::plan::Plan;
-use crate::egress::sample::Sample;
 use crate::units::Nanos;
 
 /// The most leaves that one exchange tells of, so that it keeps no frame waiting for long.
 pub(crate) const SLICE: usize = 128;
-
-/// A leaf that is in use, or has been until now.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct LeafSample {
-    pub leaf: u32,
-    pub class: u32,
-    pub sample: Sample,
-    pub waited: Nanos,
-    pub is_last: bool,
-}
 
 /// It goes to [`Egress::exchange`](crate::egress::Egress::exchange) and comes back, with all the
 /// memory that either way needs.

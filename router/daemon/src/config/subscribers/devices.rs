@@ -7,8 +7,8 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use csv::StringRecord;
 
+use super::entry::{Entry, RATES, Sqm, Way, mbit};
 use super::table::{self, Row, Table};
-use super::{Entry, RATES, Sqm, Way, mbit};
 use crate::config::class::{LONGEST_NAME, Prefix};
 use crate::text::excerpt;
 

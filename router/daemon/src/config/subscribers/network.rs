@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
-use super::{Entry, Way, mbit};
+use super::entry::{Entry, Way, mbit};
 use crate::config::class::LONGEST_NAME;
 use crate::text::excerpt;
 
