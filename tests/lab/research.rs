@@ -116,7 +116,7 @@ fn groups_join_and_leave_at_any_hop() {
     let experiment = Experiment::new(
         "duration = '6s'\nwarmup = '3s'\nbottleneck.rate = '10mbit'
          aqm = [{ kind = 'codel', scheduler = 'fq' }]
-         hop = [{ rate = '6mbit' }, { rate = '20mbit', aqm = { kind = 'pie' } }]
+         hop = [{ rate = '6mbit' }, { rate = '20mbit', aqm = { kind = 'pie', scheduler = 'fq' } }]
          traffic = [{}, { last_hop = 1 }, { first_hop = 2, last_hop = 2 }, { first_hop = 3, flows = 4 }]",
     );
     let run = &experiment.run()[0];
