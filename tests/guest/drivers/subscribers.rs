@@ -48,6 +48,7 @@ fn workers_hold_a_sites_rate_together_and_the_kernel_stands_in_for_them() {
     let sink = line.receiver.enter(|| bind("0.0.0.0:4000")).unwrap();
     sink.set_read_timeout(Some(PATIENCE)).unwrap();
     let source = line.sender.enter(|| bind("0.0.0.0:0")).unwrap();
+    let start = Instant::now();
     let took = thread::scope(|scope| {
         scope.spawn(|| {
             for (round, circuit) in
@@ -70,7 +71,7 @@ fn workers_hold_a_sites_rate_together_and_the_kernel_stands_in_for_them() {
             );
             weir.client().unwrap().reload().unwrap();
         });
-        let (mut next, mut packet, start) = ([0; CIRCUITS as usize], [0; PAYLOAD], Instant::now());
+        let (mut next, mut packet) = ([0; CIRCUITS as usize], [0; PAYLOAD]);
         for _ in 0..u32::from(CIRCUITS) * u32::from(ROUNDS) {
             sink.recv(&mut packet).unwrap();
             let due = &mut next[usize::from(packet[0])];
@@ -78,7 +79,7 @@ fn workers_hold_a_sites_rate_together_and_the_kernel_stands_in_for_them() {
         }
         start.elapsed().as_secs_f64()
     });
-    // Each worker may be a lease ahead at the start, and again after the reload.
+    // Each of four workers may lead by eight full packets, which is 48 of these 400.
     let due = PACKET_TIME.as_secs_f64() * f64::from(CIRCUITS) * f64::from(ROUNDS);
     assert!(
         (0.88 * due..1.5 * due).contains(&took),

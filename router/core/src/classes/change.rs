@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
-use crate::egress::classes::layout::Layout;
+use crate::egress::classes::layout::{Layout, Succession};
 use crate::egress::classes::lease::SharedCap;
-use crate::egress::classes::plan::Succession;
+use crate::egress::classes::tree::Branch;
+use crate::matching::Class;
 use crate::settings::PortSettings;
 use crate::units::Rate;
 
@@ -16,8 +17,16 @@ pub struct Change {
     pub(super) layout: Option<Arc<Layout>>,
     pub(super) succession: Arc<Succession>,
     pub(super) workers: u32,
-    pub(super) shared: Vec<Arc<SharedCap>>,
-    pub(super) port: Option<(Rate, Arc<SharedCap>)>,
+    pub(super) shared: Shared,
+    /// The port's, if several workers hold it.
+    pub(super) rate: Option<Rate>,
+}
+
+/// The caps that a port's workers hold together.
+#[derive(Clone, Default)]
+pub(super) struct Shared {
+    pub branches: Vec<Arc<SharedCap>>,
+    pub port: Arc<SharedCap>,
 }
 
 impl Change {
@@ -28,20 +37,8 @@ impl Change {
             succession: Arc::new(both.map(succession).unwrap_or_default()),
             layout: new,
             workers: 1,
-            shared: Vec::new(),
-            port: None,
-        }
-    }
-
-    /// The same for a port whose classes are spread over so many workers, which hold its `rate` together.
-    pub fn spread(&self, workers: u32, rate: Option<Rate>) -> Self {
-        let branches = self.layout.iter().flat_map(|it| &it.branches);
-        Self {
-            layout: self.layout.clone(),
-            succession: Arc::clone(&self.succession),
-            workers,
-            shared: branches.map(|_| Arc::default()).collect(),
-            port: rate.filter(|_| workers > 1).map(|it| (it, Arc::default())),
+            shared: Shared::default(),
+            rate: None,
         }
     }
 }
@@ -49,14 +46,17 @@ impl Change {
 fn succession((old, new): (&Layout, &Layout)) -> Succession {
     let keys = new.classes.iter().map(|it| (&*it.name, it.end));
     let known: HashMap<_, u32, FixedState> = keys.zip(0..).collect();
-    let places = old
-        .classes
-        .iter()
-        .map(|it| known.get(&(&*it.name, it.end)).copied());
+    let place = |it: &Class| known.get(&(&*it.name, it.end)).copied();
+    let places = Vec::from_iter(old.classes.iter().map(place));
+    let branch = |old: &Branch| {
+        let place = places[old.class as usize]?;
+        (new.seats[place as usize].branch).filter(|&it| new.branches[it as usize].class == place)
+    };
     let (before, after) = (templates(old), templates(new));
     let alike = |it| after.iter().position(|other| *other == it);
     Succession {
-        places: places.collect(),
+        branches: old.branches.iter().map(branch).collect(),
+        places,
         templates: before
             .into_iter()
             .map(|it| Some(alike(it)? as u32))

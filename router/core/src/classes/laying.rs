@@ -112,6 +112,7 @@ impl Layout {
             };
             if has_branch {
                 branches.push(Branch {
+                    class: seats.len() as u32,
                     parent: seat.branch.replace(branches.len() as u32),
                     terms: std::mem::replace(&mut seat.terms, Terms::EVEN),
                 });

@@ -3,15 +3,16 @@
 
 use std::sync::Arc;
 
-use super::change::Change;
+use super::change::{Change, Shared};
 use super::tended::Tended;
 use crate::controller::Controller;
-use crate::egress::classes::layout::{Layout, Shard};
+use crate::egress::classes::layout::{Layout, Search, Shard};
 use crate::egress::classes::leaf::Leaf;
 use crate::egress::classes::plan::{Parts, Plan};
 use crate::egress::classes::{Counts, LeafSample, Mail, SLICE};
 use crate::matching::Class;
 use crate::settings::SettingsError;
+use crate::units::Rate;
 
 /// So many classes have as many flow queues as a port. The others, and single addresses, have fewer.
 const MOST_OF_FULL_SIZE: usize = 16;
@@ -24,6 +25,7 @@ const SPARE_DIVISOR: usize = 8;
 /// The control thread's half of one worker's classes on one port.
 pub struct Tender<F> {
     layout: Option<Arc<Layout>>,
+    shared: Shared,
     /// By leaf.
     tended: Vec<Tended>,
     /// How many leaves there are: of full size, and small.
@@ -46,6 +48,7 @@ impl<F> Default for Tender<F> {
     fn default() -> Self {
         Self {
             layout: None,
+            shared: Shared::default(),
             tended: Vec::new(),
             leaves: [0; 2],
             most: 0,
@@ -56,6 +59,29 @@ impl<F> Default for Tender<F> {
 }
 
 impl<F> Tender<F> {
+    /// Its `change` for a port whose classes are spread over so many workers, which hold its `rate`
+    /// together. All of the port's tenders must be given this one.
+    pub fn spread(&self, change: &Change, workers: u32, rate: Option<Rate>) -> Change {
+        let mut branches = Vec::new();
+        if let Some(new) = change.layout.as_ref().filter(|_| workers > 1) {
+            branches.resize_with(new.branches.len(), Arc::default);
+            // The workers change one after another, and must hold the same caps meanwhile.
+            for (place, shared) in change.succession.branches.iter().zip(&self.shared.branches) {
+                if let &Some(place) = place {
+                    branches[place as usize] = Arc::clone(shared);
+                }
+            }
+        }
+        let port = Arc::clone(&self.shared.port);
+        Change {
+            layout: change.layout.clone(),
+            succession: Arc::clone(&change.succession),
+            workers,
+            shared: Shared { branches, port },
+            rate: rate.filter(|_| workers > 1),
+        }
+    }
+
     /// The one in force.
     pub fn layout(&self) -> Option<&Arc<Layout>> {
         self.layout.as_ref()
@@ -74,15 +100,27 @@ impl<F> Tender<F> {
         mut count: impl Counter,
     ) -> Result<(), E> {
         let all = self.leaves.iter().sum();
-        self.mail.plan = Some(match &change.layout {
-            Some(layout) => Some(self.plan(layout, change, number)?),
-            None => None,
-        });
+        let mut plan = None;
+        if let Some(layout) = &change.layout {
+            plan = Some(self.plan(layout, change, number)?);
+            self.mail.search = Some(Search {
+                layout: Arc::clone(layout),
+                succession: Arc::clone(&change.succession),
+                done: 0,
+                is_unsure: false,
+            });
+            self.mail.searches = self.layout.is_some();
+            while self.mail.searches {
+                self.exchange(0, &mut post, &mut count)?;
+            }
+        }
+        (self.mail.search, self.mail.plan) = (None, Some(plan));
         self.exchange(all, &mut post, &mut count)?;
         if change.layout.is_none() {
             *self = Self::default();
         }
         self.layout.clone_from(&change.layout);
+        self.shared.clone_from(&change.shared);
         self.mail.plan = None;
         self.mail.samples.shrink_to(SLICE);
         self.mail.retired.shrink_to(SLICE);
@@ -121,8 +159,8 @@ impl<F> Tender<F> {
             layout: Arc::clone(layout),
             succession: Arc::clone(&change.succession),
             shard,
-            shared: &change.shared,
-            port: change.port.clone(),
+            shared: &change.shared.branches,
+            port: change.rate.map(|it| (it, Arc::clone(&change.shared.port))),
             lines,
             leaves: [full + small, full + small.max(self.most)],
         }))

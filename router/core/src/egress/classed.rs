@@ -14,8 +14,11 @@ impl<F> Egress<F> {
             self.serve_classes(now, Nanos::ZERO, usize::MAX, sink);
         }
         match &mut self.classes {
+            Some(classes) if mail.searches => {
+                mail.searches = classes.look_for_strays(&mut mail.search, &mut self.queue, sink);
+            }
             Some(classes) => classes.answer(mail, &mut self.queue, now),
-            None => mail.visits = false,
+            None => (mail.visits, mail.searches) = (false, false),
         }
         if let Some(mut new) = mail.plan.take() {
             let port = Port {

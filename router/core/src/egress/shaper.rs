@@ -73,12 +73,12 @@ impl Clock {
         }
     }
 
-    /// One on which so many bytes take just this time.
-    pub fn spreading(bytes: u32, time: std::ops::Range<Nanos>) -> Self {
-        Self {
-            free_at: fixed(time.start),
-            per_byte: fixed(time.end - time.start) / u128::from(bytes),
-        }
+    /// Makes a byte take `times` ÷ `over` as long as on the `fastest` clock, but no less time.
+    pub fn slow_to(&mut self, fastest: &Self, times: u128, over: u128) {
+        const UNIT: u32 = 16;
+        // At most a million times, so that a charge still fits.
+        let factor = ((times << UNIT) / over).clamp(1 << UNIT, 1 << (20 + UNIT));
+        self.per_byte = (fastest.per_byte >> UNIT).saturating_mul(factor).min(1 << 97);
     }
 
     #[inline]

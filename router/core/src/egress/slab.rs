@@ -188,9 +188,15 @@ impl<F> Slab<F> {
         most - left
     }
 
-    /// Every frame that it holds, in no order.
-    pub fn frames(&mut self) -> impl Iterator<Item = &mut F> {
-        self.slots.iter_mut().filter_map(|slot| slot.frame.as_mut())
+    /// How many slots have ever held a frame.
+    pub fn used(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// The frames in so many slots, from the `first` on.
+    pub fn frames(&mut self, first: usize, count: usize) -> impl Iterator<Item = &mut F> {
+        let slots = self.slots.iter_mut().skip(first).take(count);
+        slots.filter_map(|slot| slot.frame.as_mut())
     }
 
     /// Visits every slot of `list`.

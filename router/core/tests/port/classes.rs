@@ -275,6 +275,33 @@ fn no_change_of_classes_loses_reorders_or_miscounts_a_packet() {
 }
 
 #[test]
+fn a_flow_that_begins_while_the_classes_change_is_not_reordered() {
+    let roomy = |class| Class {
+        queue: Some(Arc::new(port(Kind::DropTail))),
+        ..class
+    };
+    let mut rig = rig_with(&port(Kind::DropTail), &[roomy(class(0, true))]);
+    rig.burst(50, &to(1, 1, 1));
+    rig.meanwhile.push(to(2, 1, 2));
+    rig.classify(&[class(0, true), class(2, true)].map(roomy));
+    rig.offer(to(2, 1, 2));
+    rig.drain();
+    assert_eq!(rig.wire.sent.len(), 52);
+    assert!(rig.wire.keeps_flow_order());
+}
+
+#[test]
+fn a_change_of_classes_lets_no_class_past_its_cap() {
+    let classes = [class(0, true), capped(1, 1)];
+    let mut rig = rig_with(&queue(Rate::from_mbit(100), true), &classes);
+    for step in 1..=1000 {
+        rig.stream(&to(1, 1, 1), ms(1), ms(2 * step));
+        rig.classify(&classes);
+    }
+    assert_near(mbit(&rig, ms(1000), ms(2000), |_| true), 1.0, 0.01);
+}
+
+#[test]
 fn a_flow_moves_in_order_once_its_mark_is_known() {
     let marked = Class {
         mark: Some(7),

@@ -208,7 +208,9 @@ pub struct Rig {
     pub wire: Wire,
     pub offered: u64,
     next_step: Nanos,
-    tender: Tender<Frame>,
+    pub tender: Tender<Frame>,
+    /// The last of these arrives after each exchange of mail.
+    pub meanwhile: Vec<Frame>,
     /// What each class has done itself, by its name.
     pub counts: HashMap<String, Counts>,
 }
@@ -230,6 +232,7 @@ impl Rig {
             },
             offered: 0,
             tender: Tender::default(),
+            meanwhile: Vec::new(),
             counts: HashMap::new(),
         }
     }
@@ -342,6 +345,11 @@ impl Rig {
     ) {
         let post = |mut mail: Box<Mail<Frame>>| {
             (self.egress).exchange(&mut mail, self.wire.now, &mut self.wire);
+            if let Some(mut frame) = self.meanwhile.pop() {
+                (frame.number, self.offered) = (self.offered, self.offered + 1);
+                let size = frame.size;
+                (self.egress).enqueue(frame, size, self.wire.now, &mut self.wire);
+            }
             Ok(mail)
         };
         let count = |classes: &[Class], place: u32, gained, _| {

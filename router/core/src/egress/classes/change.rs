@@ -1,5 +1,9 @@
 //! How a port's classes answer their mail, and give way to new ones with no frame lost or reordered.
+//!
+//! A *stray* is a frame that the new classes would queue elsewhere. Reading every frame at once would
+//! stall the worker, so it looks for strays beforehand, a slice at a time, and among the arrivals.
 
+use super::layout::Search;
 use super::mail::{Mail, SLICE};
 use super::plan::Plan;
 use crate::egress::discipline::Disciplines;
@@ -9,6 +13,9 @@ use crate::egress::sink::Sink;
 use crate::egress::slab::List;
 use crate::matching::DEFAULT;
 use crate::units::Nanos;
+
+/// The most frames that one exchange looks at.
+const FRAMES: usize = 512;
 
 /// The port's own parts, which stand empty while it has classes.
 pub(in crate::egress) struct Port<'a, F> {
@@ -112,7 +119,7 @@ impl<F> Plan<F> {
         };
         new.tree.advance(now);
         if let Some(old) = old {
-            new.mark_strays(old, queue, sink);
+            (new.tree).carry_branches_on(&new.succession.branches, &old.tree);
             new.leaves.append(&mut old.leaves);
             for (free, earlier) in new.free.iter_mut().zip(&mut old.free) {
                 free.append(earlier);
@@ -136,27 +143,30 @@ impl<F> Plan<F> {
         mail.spare = new.free[1].len();
     }
 
-    /// Marks each of the `old` leaves that holds a frame which now belongs in another.
-    fn mark_strays(&self, old: &mut Self, port: &mut Queue<F>, sink: &mut impl Sink<F>) {
-        let mut may_have_moved = false;
-        for frame in port.slab.frames() {
-            let read = old.reader.identify(frame, sink);
-            may_have_moved |= read.as_ref().is_some_and(|it| it.provisional.is_some());
-            let subject = read.as_ref().map(|it| &it.subject);
-            let (class, host) = old.owner_of(subject);
-            let successor = self.succession.places[class as usize].map(|it| (it, host));
-            let has_moved = successor != Some(self.owner_of(subject));
-            // If the pool had no leaf for it, the frame waits in its class's or in the default one.
-            let (own, shared) = (old.known_leaf((class, host)), [class, DEFAULT]);
-            let leaf = own.or_else(|| shared.iter().find_map(|&it| old.known_leaf((it, None))));
-            if let Some(leaf) = leaf.filter(|_| has_moved || own.is_none()) {
-                old.leaves[leaf as usize].has_strays = true;
-            }
+    /// Goes through the next slice of frames for strays, and says whether more are left.
+    pub(in crate::egress) fn look_for_strays(
+        &mut self,
+        search: &mut Option<Search>,
+        port: &mut Queue<F>,
+        sink: &mut impl Sink<F>,
+    ) -> bool {
+        if search.is_some() {
+            std::mem::swap(&mut self.search, search);
         }
-        // Connection tracking may have answered since a frame was sorted, so any leaf may hold it.
-        for &leaf in old.bound.iter().filter(|_| may_have_moved) {
-            old.leaves[leaf as usize].has_strays = true;
+        let Some(first) = self.search.as_ref().map(|it| it.done) else {
+            return false;
+        };
+        let mut is_unsure = false;
+        for frame in port.slab.frames(first, FRAMES) {
+            let read = self.reader.identify(frame, sink);
+            is_unsure |= read.as_ref().is_some_and(|it| it.provisional.is_some());
+            self.mark_if_stray(read.as_ref().map(|it| &it.subject));
         }
+        self.search.as_mut().is_some_and(|search| {
+            search.is_unsure |= is_unsure;
+            search.done += FRAMES;
+            search.done < port.slab.used()
+        })
     }
 
     /// Enters a leaf of the `old` plan, and gives those of its frames that must be sorted again.
@@ -174,7 +184,8 @@ impl<F> Plan<F> {
                 .then_some((class, host))
         });
         let leaf = &mut self.leaves[place as usize];
-        let strays = match std::mem::take(&mut leaf.has_strays) || owner.is_none() {
+        let is_unsure = old.search.as_ref().is_none_or(|it| it.is_unsure);
+        let strays = match std::mem::take(&mut leaf.has_strays) || is_unsure || owner.is_none() {
             true => leaf.give_up(port, now),
             false => List::EMPTY,
         };
@@ -192,6 +203,7 @@ impl<F> Plan<F> {
         }
         let has_frames = leaf.packets() > 0;
         self.enrol(place, owner);
+        self.tree.carry_on(place, &old.tree);
         if has_frames {
             self.tree.update(place, true);
         }

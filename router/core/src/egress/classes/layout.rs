@@ -1,8 +1,11 @@
 //! All that never changes about a port's classes. Its workers share one, and so do ports that are alike.
 
-use super::leaf;
+use std::sync::Arc;
+
+use super::leaf::{self, Owner};
 use super::tree::{Branch, Terms};
-use crate::matching::{Class, Matcher};
+use crate::matching::{Class, DEFAULT, Matcher, Sort};
+use crate::packet::subject::Subject;
 
 /// How many addresses of a class have a queue each. The rest share one.
 pub(crate) const HOSTS: u32 = 256;
@@ -36,6 +39,28 @@ pub struct Layout {
     pub(crate) entropy: u64,
 }
 
+/// What becomes of one layout's classes in the next.
+#[derive(Debug, Default)]
+pub(crate) struct Succession {
+    /// The place that each has there.
+    pub places: Vec<Option<u32>>,
+    /// The same for the settings of their queues.
+    pub templates: Vec<Option<u32>>,
+    /// And for their branches.
+    pub branches: Vec<Option<u32>>,
+}
+
+/// The layout that is to come, while a worker looks for the frames that it would sort otherwise.
+#[derive(Debug)]
+pub(crate) struct Search {
+    pub layout: Arc<Layout>,
+    pub succession: Arc<Succession>,
+    /// How many of the slab's slots have been looked at.
+    pub done: usize,
+    /// Whether connection tracking may have answered since one of their frames was sorted.
+    pub is_unsure: bool,
+}
+
 /// One of the workers that a port's classes are spread over.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Shard {
@@ -59,6 +84,19 @@ impl Layout {
     /// What finds a packet's place among those.
     pub fn matcher(&self) -> &Matcher {
         &self.matcher
+    }
+
+    /// The class that a frame is queued in.
+    pub(super) fn class_of(&self, subject: Option<&Subject>) -> u32 {
+        let place = subject.and_then(|it| self.matcher.find_any(Sort::Queue, it));
+        place.unwrap_or(DEFAULT)
+    }
+
+    /// That class, and the frame's address if it has a cap for each.
+    pub(super) fn owner_in(&self, place: u32, subject: Option<&Subject>) -> Owner {
+        let class = &self.classes[place as usize];
+        let host = class.host_rate.and(subject);
+        (place, host.map(|it| it.hosts[class.end as usize]))
     }
 
     /// Each class that may have queues on a worker, with how many. The default class has one on all.

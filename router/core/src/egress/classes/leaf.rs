@@ -22,6 +22,8 @@ use crate::units::Nanos;
 
 /// An empty leaf goes back to the pool after this long, or sooner if its AQM has had nothing to learn.
 const PATIENCE: [Nanos; 2] = [Nanos::from_secs(3), Nanos::from_millis(250)];
+/// A queue moves quickly if its last frame waited no longer.
+const QUICK: Nanos = Nanos::from_millis(100);
 /// The time between two of a subscriber's packets that are timed, and between two tries to find one.
 const ASK_EVERY: Nanos = Nanos::from_millis(250);
 const TRY_EVERY: Nanos = Nanos::from_millis(10);
@@ -82,6 +84,7 @@ struct Use {
     sent_packets: u64,
     sent_bytes: u64,
     waited: Nanos,
+    last_wait: Nanos,
     idle: Nanos,
     /// When it would have sent again, had it not been empty.
     missed_from: Nanos,
@@ -283,6 +286,15 @@ impl<F> Leaf<F> {
         Some(passed)
     }
 
+    /// Whether it may have no more of a half-full port's room, which so many leaves use. The third
+    /// quarter is for those that move quickly, and so need many frames. The last is shared out evenly.
+    #[cold]
+    pub(super) fn crowds(&self, port: &Queue<F>, leaves: usize) -> bool {
+        let quarter = port.slab.capacity() / 4;
+        self.packets() as usize * leaves >= quarter as usize
+            && (self.used.last_wait > QUICK || port.backlog.packets >= 3 * quarter)
+    }
+
     /// Drops a frame that is not to join.
     #[cold]
     pub(super) fn refuse(
@@ -311,6 +323,7 @@ impl<F> Leaf<F> {
         self.used.sent_packets += 1;
         self.used.sent_bytes += u64::from(event.size);
         self.used.waited += event.delay;
+        self.used.last_wait = event.delay;
         Some((index, event))
     }
 

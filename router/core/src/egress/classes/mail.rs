@@ -1,6 +1,7 @@
 //! What passes between the control thread and a port's classes.
 
 use super::counts::Counts;
+use super::layout::Search;
 use super::leaf::{self, Leaf, LeafSample};
 use super::plan::Plan;
 use crate::units::Nanos;
@@ -14,6 +15,10 @@ pub(crate) const SLICE: usize = 128;
 pub struct Mail<F> {
     /// The classes to change to, if there is to be a change. The old ones come back in their place.
     pub(crate) plan: Option<Option<Box<Plan<F>>>>,
+    /// Before a change: the search for strays to begin, and whether to go on with it. That comes back
+    /// false once it is done.
+    pub(crate) search: Option<Search>,
+    pub(crate) searches: bool,
     /// New settings for a leaf, if it has still had its owner since that time.
     pub(crate) tunings: Vec<(u32, Nanos, leaf::Settings)>,
     /// More for the pool.
@@ -37,6 +42,8 @@ impl<F> Default for Mail<F> {
     fn default() -> Self {
         Self {
             plan: None,
+            search: None,
+            searches: false,
             tunings: Vec::new(),
             leaves: Vec::new(),
             visits: false,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
-use super::layout::{HOSTS, Layout, Shard};
+use super::layout::{HOSTS, Layout, Search, Shard, Succession};
 use super::leaf::{Leaf, Owner};
 use super::lease::SharedCap;
 use super::lines::Lines;
@@ -25,15 +25,6 @@ use crate::units::{Nanos, Rate};
 /// How many flows' queues are remembered, of those whose class may change.
 const MOVABLE: usize = 4096;
 const NO_LEAF: u32 = u32::MAX;
-
-/// What becomes of one layout's classes in the next.
-#[derive(Debug, Default)]
-pub(crate) struct Succession {
-    /// The place that each has there.
-    pub places: Vec<Option<u32>>,
-    /// The same for the settings of their queues.
-    pub templates: Vec<Option<u32>>,
-}
 
 /// What a plan is made of.
 pub(crate) struct Parts<'a> {
@@ -75,6 +66,8 @@ pub(crate) struct Plan<F> {
     pub(super) movable: Box<[(u32, u32)]>,
     /// While a super-packet's segments arrive: their leaf, once the first has been sorted.
     pub(super) run: Option<Option<u32>>,
+    /// While a change is near.
+    pub(super) search: Option<Search>,
 }
 
 impl<F> Plan<F> {
@@ -128,6 +121,7 @@ impl<F> Plan<F> {
             hosts,
             movable: vec![(0, 0); MOVABLE].into(),
             run: None,
+            search: None,
             layout,
         })
     }
@@ -142,6 +136,7 @@ impl<F> Plan<F> {
         sink: &mut impl Sink<F>,
     ) -> u32 {
         if !sink.identifies()
+            && self.search.is_none()
             && let Some(subject) = Reader::plain(sink.peek(frame))
             && let class = self.layout.matcher.find(Sort::Queue, &subject)
             && let leaf = self.by_class[class.unwrap_or(DEFAULT) as usize]
@@ -205,18 +200,6 @@ impl<F> Plan<F> {
         }
     }
 
-    /// The class that a frame is queued in, and the address if that has a cap for each.
-    pub(super) fn owner_of(&self, subject: Option<&Subject>) -> Owner {
-        let place = subject.and_then(|it| self.layout.matcher.find_any(Sort::Queue, it));
-        let place = place.unwrap_or(DEFAULT);
-        if self.by_class[place as usize] != NO_LEAF {
-            return (place, None);
-        }
-        let class = &self.layout.classes[place as usize];
-        let host = class.host_rate.and(subject);
-        (place, host.map(|it| it.hosts[class.end as usize]))
-    }
-
     /// The class that impairs a frame, and its line.
     pub(super) fn line_of(&mut self, frame: &mut F, sink: &mut impl Sink<F>) -> Option<(u32, u32)> {
         let read = self.reader.identify(frame, sink);
@@ -233,8 +216,34 @@ impl<F> Plan<F> {
     }
 
     fn leaf_of(&mut self, subject: Option<&Subject>, port: &mut Queue<F>, now: Nanos) -> u32 {
-        let owner = self.owner_of(subject);
-        (self.known_leaf(owner)).unwrap_or_else(|| self.bind(owner, port, now))
+        let class = self.layout.class_of(subject);
+        let leaf = match self.by_class[class as usize] {
+            NO_LEAF => {
+                let owner = self.layout.owner_in(class, subject);
+                (self.known_leaf(owner)).unwrap_or_else(|| self.bind(owner, port, now))
+            }
+            leaf => leaf,
+        };
+        if self.search.is_some() {
+            self.mark_if_stray(subject);
+        }
+        leaf
+    }
+
+    /// Marks the leaf that holds a frame, if that is about to belong in another.
+    #[inline(never)]
+    pub(super) fn mark_if_stray(&mut self, subject: Option<&Subject>) {
+        let Some(next) = &self.search else { return };
+        let owner_by = |layout: &Layout| layout.owner_in(layout.class_of(subject), subject);
+        let owner @ (class, host) = owner_by(&self.layout);
+        let successor = next.succession.places[class as usize].map(|it| (it, host));
+        let has_moved = successor != Some(owner_by(&next.layout));
+        // If the pool had no leaf for it, the frame waits in its class's or in the default one.
+        let (own, shared) = (self.known_leaf(owner), [class, DEFAULT]);
+        let leaf = own.or_else(|| shared.iter().find_map(|&it| self.known_leaf((it, None))));
+        if let Some(leaf) = leaf.filter(|_| has_moved || own.is_none()) {
+            self.leaves[leaf as usize].has_strays = true;
+        }
     }
 
     /// Whether this worker queues a class's frames.

@@ -34,9 +34,8 @@ impl<F> Plan<F> {
         }
         let leaf = &mut self.leaves[place as usize];
         sink.note_class(leaf.owner.map(|it| it.0));
-        // Half the port's room is open to all, and the other half is shared out evenly.
-        let (half, before) = (port.slab.capacity() / 2, leaf.packets());
-        if port.backlog.packets >= half && before as usize * self.bound.len() >= half as usize {
+        let before = leaf.packets();
+        if port.backlog.packets >= port.slab.capacity() / 2 && leaf.crowds(port, self.bound.len()) {
             leaf.refuse((frame, size), port, now, sink);
             return None;
         }

@@ -22,6 +22,8 @@ const FLOOR_YIELDS: Nanos = Nanos::from_millis(5);
 const MOST_APART: i64 = 4;
 /// What a byte counts for at a weight of 1.
 const BYTE: u64 = 1 << 24;
+/// A cap saves up for a full packet, or for this long. Frames that come in one batch have one time.
+const LEAST_SAVED: Nanos = Nanos::from_micros(100);
 /// The one heap of the nodes that sleep.
 const ASLEEP: u32 = 0;
 
@@ -44,6 +46,7 @@ impl Terms {
 /// A class that has others below it, or several queues.
 #[derive(Clone, Copy, Debug)]
 pub struct Branch {
+    pub class: u32,
     pub parent: Option<u32>,
     pub terms: Terms,
 }
@@ -54,6 +57,8 @@ struct Node {
     /// How many queues in or below it have frames.
     waiting: u32,
     cap: Option<Clock>,
+    /// How far the cap's clock may be behind.
+    saves: Nanos,
     floor: Option<Clock>,
     per_byte: u64,
     /// What it has had, on its parent's scale, and how far its own children have come.
@@ -77,7 +82,7 @@ pub struct Tree {
     shares: Heaps,
     floors: Heaps,
     sleepers: Heaps,
-    /// The bytes of a full packet, which is as much as a node saves up.
+    /// The bytes of a full packet.
     full_size: u32,
     /// The latest time, and the same on the floors' clocks.
     now: Nanos,
@@ -100,7 +105,7 @@ impl Tree {
         nodes.extend(
             branches
                 .iter()
-                .map(|it| Node::new(it.parent.unwrap_or(top), it.terms)),
+                .map(|it| Node::new(it.parent.unwrap_or(top), it.terms, full_size)),
         );
         nodes.extend(port.map(|_| {
             Node::new(
@@ -109,6 +114,7 @@ impl Tree {
                     cap: port,
                     ..Terms::EVEN
                 },
+                full_size,
             )
         }));
         let mut capacities = vec![0; root as usize + 1];
@@ -117,7 +123,7 @@ impl Tree {
             let capacity: &mut u32 = &mut capacities[parent as usize];
             *capacity = (*capacity + count).min(most as u32);
         }
-        nodes.resize(count, Node::new(root, Terms::EVEN));
+        nodes.resize(count, Node::new(root, Terms::EVEN, full_size));
         Self {
             nodes,
             root,
@@ -138,11 +144,12 @@ impl Tree {
         for (node, (shared, terms)) in self.nodes.iter_mut().zip(shared) {
             let part = |floor: Rate| Clock::at_rate(Rate(floor.0.div_ceil(workers.into())));
             node.floor = terms.floor.map(part);
-            (self.leases).push(terms.cap.map(|cap| Lease::new(shared, cap, self.full_size)));
+            let lease = |cap| Lease::new(shared, cap, workers, self.full_size);
+            self.leases.push(terms.cap.map(lease));
         }
     }
 
-    /// A claim that was left standing would shorten the other workers' leases.
+    /// A claim that was left standing would slow the other workers down.
     pub fn withdraw_idle_claims(&mut self) {
         for (lease, node) in self.leases.iter_mut().zip(&self.nodes) {
             if let Some(lease) = lease.as_mut().filter(|_| node.waiting == 0) {
@@ -154,13 +161,29 @@ impl Tree {
     /// Hangs an empty queue from a branch.
     pub fn attach(&mut self, queue: u32, branch: Option<u32>, terms: Terms) {
         let (id, parent) = ((self.root + 1 + queue) as usize, branch.unwrap_or(self.top));
-        let mut node = Node::new(parent, terms);
+        let mut node = Node::new(parent, terms, self.full_size);
         // It starts as a queue does that has been empty for long: with a little credit, and no more.
         node.had = self.nodes[parent as usize]
             .front
             .wrapping_sub(u64::from(self.full_size) * node.per_byte);
         self.nodes.resize(self.nodes.len().max(id + 1), node);
         self.nodes[id] = node;
+    }
+
+    /// Has a queue's cap go on from where it was in an `old` tree. Otherwise a change would let every
+    /// queue send at once.
+    pub fn carry_on(&mut self, queue: u32, old: &Self) {
+        let before = &old.nodes[(old.root + 1 + queue) as usize];
+        self.nodes[(self.root + 1 + queue) as usize].carry_on(before, self.now);
+    }
+
+    /// The same for the branches, given the place that each old one has now.
+    pub fn carry_branches_on(&mut self, places: &[Option<u32>], old: &Self) {
+        for (place, before) in places.iter().chain([&Some(self.top)]).zip(&old.nodes) {
+            if let &Some(place) = place {
+                self.nodes[place as usize].carry_on(before, self.now);
+            }
+        }
     }
 
     /// When a queue may next send, if any has a frame.
@@ -247,20 +270,19 @@ impl Tree {
     }
 
     /// Charges the caps above a queue, which alone count a frame that has bypassed it. Gives when they
-    /// will have saved up a full packet again, and whether they are still open.
+    /// will have saved up all that they may, and whether they are still open.
     #[inline(always)]
     pub fn pass(&mut self, queue: u32, sent: u32) -> (Nanos, bool) {
         let (mut id, mut full_at, mut is_open) = (self.root + 1 + queue, Nanos::ZERO, true);
         while id != self.root {
             let node = &mut self.nodes[id as usize];
             if let Some(cap) = &mut node.cap {
-                let packet = cap.time_of(self.full_size);
-                cap.bring_up_to(self.now - packet);
-                cap.charge(sent);
+                cap.bring_up_to(self.now - node.saves);
                 if let Some(Some(lease)) = self.leases.get_mut(id as usize) {
                     lease.spend(sent, cap, self.shares.length(id), self.now);
                 }
-                full_at = full_at.max(cap.free_at() + packet);
+                cap.charge(sent);
+                full_at = full_at.max(cap.free_at() + node.saves);
                 is_open &= cap.free_at() <= self.now;
             }
             id = node.parent;
@@ -334,15 +356,27 @@ impl Tree {
 }
 
 impl Node {
-    fn new(parent: u32, terms: Terms) -> Self {
+    fn new(parent: u32, terms: Terms, full_size: u32) -> Self {
+        let cap = terms.cap.map(Clock::at_rate);
         Self {
             parent,
             waiting: 0,
-            cap: terms.cap.map(Clock::at_rate),
+            cap,
+            saves: cap.map_or(Nanos::ZERO, |it| it.time_of(full_size).max(LEAST_SAVED)),
             floor: terms.floor.map(Clock::at_rate),
             per_byte: BYTE / u64::from(terms.weight.max(1)),
             had: 0,
             front: 0,
+        }
+    }
+
+    /// A cap that has been raised waits for one packet at most.
+    fn carry_on(&mut self, before: &Self, now: Nanos) {
+        if let Some((cap, old)) = self.cap.as_mut().zip(before.cap) {
+            cap.bring_up_to(old.free_at());
+            if self.saves < before.saves {
+                cap.hold_back_to(now + self.saves);
+            }
         }
     }
 }

@@ -28,7 +28,7 @@ fn isp(sites: &[Rate], circuits: u32, plan: impl Fn(u32) -> Rate) -> Vec<Class> 
             (queues.entry(plan(number).0)).or_insert_with(|| Arc::new(queue(plan(number), false))),
         )),
         timer: Some(Arc::default()),
-        ..Class::new(number.to_string(), End::To)
+        ..Class::new(format!("circuit {number}"), End::To)
     };
     let sites = sites.iter().enumerate().map(site);
     let all = [class(0, false)].into_iter().chain(sites);
@@ -121,22 +121,40 @@ fn of_100_000_circuits_each_that_is_active_gets_its_plan_through_a_reload() {
     assert_eq!(sample.total_drops(), dropped.count() as u64);
 }
 
-/// Offers each circuit its load in Mbit/s for two seconds, and gives what each sends in the second.
-fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<f64> {
+#[test]
+fn slow_circuits_that_fill_the_port_leave_a_fast_one_room_for_its_tcp() {
+    let plan = |number| Rate(if number == 0 { 20_000_000 } else { 16_000 });
+    let mut rig = Rig::starting(&unshaped(), 4000, Nanos::ZERO);
+    rig.classify(&isp(&[Rate::from_mbit(10_000)], 1000, plan));
+    let mut senders = Senders::new(ms(40));
+    senders.add_cubic(4, |flow| to(0, flow), &mut rig);
+    for tick in 0..20_000 {
+        for slow in (1 + tick % 100..1000).step_by(100) {
+            rig.offer(to(slow, 4));
+        }
+        senders.run_until(ms(u64::from(tick) + 1), &mut rig);
+    }
+    assert!(rig.sample().backlog_packets >= 1990);
+    let got = sent(std::slice::from_ref(&rig), ms(10_000), 5);
+    assert_near(got[..4].iter().sum::<f64>() / 10.0, 20.0, 0.03);
+}
+
+/// Offers each circuit its load in Mbit/s for two seconds, with ten reloads in each.
+fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<Rig> {
     const WORKERS: u32 = 4;
     let layout = Layout::new(classes, 1).unwrap();
-    let change = Change::new(None, Some(Arc::clone(&layout))).spread(WORKERS, port);
-    let mut rigs = Vec::from_iter((0..WORKERS).map(|number| {
-        let mut rig = Rig::starting(
-            &port.map_or(unshaped(), |it| queue(it, false)),
-            100_000,
-            Nanos::ZERO,
-        );
-        rig.take_part(&change, number);
-        rig
-    }));
-    let (mut dealer, mut owed) = (Dealer::new(layout, WORKERS), vec![0.0; loads.len()]);
-    for tick in 1..=20_000 {
+    let settings = port.map_or(unshaped(), |it| queue(it, false));
+    let mut rigs =
+        Vec::from_iter((0..WORKERS).map(|_| Rig::starting(&settings, 100_000, Nanos::ZERO)));
+    let mut dealer = Dealer::new(Arc::clone(&layout), WORKERS);
+    let mut owed = vec![0.0; loads.len()];
+    for tick in 0..20_000 {
+        if tick % 1000 == 0 {
+            let tender = &rigs[0].tender;
+            let change = Change::new(tender.layout().map(|it| &**it), Some(Arc::clone(&layout)));
+            let change = tender.spread(&change, WORKERS, port);
+            (rigs.iter_mut().zip(0..)).for_each(|(rig, number)| rig.take_part(&change, number));
+        }
         for (circuit, owed) in (0..).zip(&mut owed) {
             *owed += loads[circuit as usize] / 80.0;
             while *owed >= 1.0 {
@@ -146,22 +164,36 @@ fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<f64> {
             }
         }
         rigs.iter_mut()
-            .for_each(|it| it.run_until(Nanos::from_micros(100 * tick)));
+            .for_each(|it| it.run_until(Nanos::from_micros(100 * (tick + 1))));
     }
     assert!(rigs.iter().filter(|it| !it.wire.sent.is_empty()).count() > 1);
-    sent(&rigs, ms(1000), loads.len())
+    rigs
+}
+
+/// What each circuit sends in the last second of that.
+fn spread_shares(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<f64> {
+    sent(&spread(classes, port, loads), ms(1000), loads.len())
 }
 
 #[test]
 fn a_site_that_spans_workers_holds_its_rate_and_shares_it_among_its_circuits() {
-    for (site, circuits) in [(10.0, 7), (100.0, 7), (400.0, 40)] {
+    for (site, circuits) in [(10.0, 7), (100.0, 7), (100.0, 3), (30.0, 12), (400.0, 40)] {
         let even = site / f64::from(circuits);
         let plan = |_| Rate((4e6 * even) as u64);
         let classes = isp(&[Rate((site * 1e6) as u64)], circuits, plan);
-        let got = spread(classes, None, &vec![2.0 * even; circuits as usize]);
+        let got = spread_shares(classes, None, &vec![2.0 * even; circuits as usize]);
         assert_near(got.iter().sum(), site, 0.003);
-        got.iter().for_each(|&it| assert_near(it, even, 0.15));
+        got.iter().for_each(|&it| assert_near(it, even, 0.03));
     }
+}
+
+#[test]
+fn the_workers_are_never_more_than_a_few_packets_each_ahead_of_a_slow_site() {
+    let classes = isp(&[Rate(400_000)], 16, |_| Rate::from_mbit(1));
+    let rigs = spread(classes, None, &[0.2; 16]);
+    let packets: usize = rigs.iter().map(|it| it.wire.sent.len()).sum();
+    // The site has time for 100. Each of four workers leads by four, and for a moment by a few more.
+    assert!((100..=128).contains(&packets), "{packets}");
 }
 
 #[test]
@@ -169,7 +201,7 @@ fn what_one_worker_leaves_of_a_site_goes_to_the_others_and_small_plans_are_met()
     let plan = |number| Rate::from_mbit(if number == 0 { 200 } else { 5 });
     let mut loads = [8.0; 9];
     loads[0] = 120.0;
-    let got = spread(isp(&[Rate::from_mbit(100)], 9, plan), None, &loads);
+    let got = spread_shares(isp(&[Rate::from_mbit(100)], 9, plan), None, &loads);
     got[1..].iter().for_each(|&it| assert_near(it, 5.0, 0.02));
     assert_near(got[0], 60.0, 0.02);
 }
@@ -178,7 +210,7 @@ fn what_one_worker_leaves_of_a_site_goes_to_the_others_and_small_plans_are_met()
 fn the_workers_hold_the_ports_rate_above_their_sites() {
     let sites = [20, 200].map(Rate::from_mbit);
     let classes = isp(&sites, 24, |_| Rate::from_mbit(50));
-    let got = spread(classes, Some(Rate::from_mbit(100)), &[12.0; 24]);
+    let got = spread_shares(classes, Some(Rate::from_mbit(100)), &[12.0; 24]);
     assert_near(got.iter().sum(), 100.0, 0.003);
     assert_near(got.iter().step_by(2).sum(), 20.0, 0.02);
 }
@@ -235,5 +267,5 @@ fn a_subscriber_is_found_behind_tags_pppoe_and_labels() {
     }
     rig.drain();
     rig.exchange();
-    assert_eq!(rig.counts["0"].sent_packets, 5);
+    assert_eq!(rig.counts["circuit 0"].sent_packets, 5);
 }
