@@ -48,6 +48,7 @@ pub enum Cpus {
 pub struct Guest {
     pub lan: Namespace,
     pub wan: Namespace,
+    pub is_bridge: bool,
     /// Its standard input and output are those of a shell in the guest.
     xtask: Child,
     output: BufReader<ChildStdout>,
@@ -118,6 +119,7 @@ impl Guest {
             xtask,
             lan,
             wan,
+            is_bridge: false,
         };
         guest.run(
             "echo 1 >/proc/sys/net/ipv4/ip_forward
@@ -134,6 +136,22 @@ impl Guest {
         }
         guest.wait_until_forwarding()?;
         Ok(guest)
+    }
+
+    /// Makes the router a Linux bridge, whose two hosts are then on one link.
+    pub fn become_a_bridge(&mut self) -> Result<()> {
+        self.run(
+            "ip link add br0 up type bridge
+             for port in lan0 wan0; do ip address flush $port; ip link set $port master br0; done",
+        )?;
+        for (net, host) in [(2, &self.lan), (1, &self.wan)] {
+            host.ip(&format!(
+                "route add 10.{net}.0.0/24 dev {}",
+                Host::INTERFACE
+            ))?;
+        }
+        self.is_bridge = true;
+        self.wait_until_forwarding()
     }
 
     /// Waits until a ping crosses. Attaching an XDP program takes some links down for a while.

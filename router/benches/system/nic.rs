@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use clap::builder::ArgPredicate::IsPresent;
 
 use self::contender::Contender;
 use self::cost::Queue;
@@ -44,11 +45,19 @@ pub struct Args {
     sizes: Vec<Frames>,
     /// For cost
     #[arg(long, value_delimiter = ',', default_value = "empty,standing")]
+    // The subscribers' bursts outlast a reading, so no queue of theirs would stand.
+    #[arg(
+        conflicts_with = "subscribers",
+        default_value_if("subscribers", IsPresent, "empty")
+    )]
     queue: Vec<Queue>,
     /// For cost: spread the load over so many subscribers, who share the rate. `htb` then has a cake
     /// for each, behind hashed filters
-    #[arg(long, default_value = "0", value_parser = clap::value_parser!(u32).range(..=9000))]
-    subscribers: u32,
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=9000))]
+    subscribers: Option<u32>,
+    /// For cost: make the guest a Linux bridge, as an ISP's shaper is, and run weir in bridge mode
+    #[arg(long)]
+    bridge: bool,
     /// For memory: how many queues each of the two ports has
     #[arg(long, value_delimiter = ',', default_value = "20,64")]
     port_queues: Vec<u32>,

@@ -26,7 +26,7 @@ pub enum Contender {
     Cake,
     /// weir's XDP program and zero-copy sockets, with no queue
     Bare,
-    /// In router mode, with the default queue, in zero-copy
+    /// With the default queue, in zero-copy
     Weir,
     /// The same in copy mode
     WeirCopy,
@@ -53,7 +53,7 @@ impl<'a> Entrant<'a> {
                 contender,
                 binary,
                 dataplane: &args.dataplane,
-                subscribers: args.subscribers,
+                subscribers: args.subscribers.unwrap_or(0),
             }));
         }
         entrants
@@ -107,8 +107,9 @@ impl<'a> Entrant<'a> {
             count => Isp::new(count, 1, rate.as_mbit() / f64::from(count))
                 .write(&harness::folder("nic")?)?,
         };
+        let mode = if guest.is_bridge { "bridge" } else { "router" };
         let config = format!(
-            "[dataplane]\nzero_copy = '{zero_copy}'\n{}\n[[port]]\ninterface = 'lan0'\n\
+            "mode = '{mode}'\n[dataplane]\nzero_copy = '{zero_copy}'\n{}\n[[port]]\ninterface = 'lan0'\n\
              [[port]]\ninterface = 'wan0'\n{keys}",
             self.dataplane.join("\n"),
         );

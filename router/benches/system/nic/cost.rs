@@ -60,6 +60,9 @@ struct Cost {
 pub fn run(args: &Args) -> Result<()> {
     for &nic in chosen_or(&args.nics, &[Nic::Virtiozc]) {
         let guest = &mut Guest::boot(nic, Cpus::Counted)?;
+        if args.bridge {
+            guest.become_a_bridge()?;
+        }
         for &frames in &args.sizes {
             let (mut empty, mut standing) = (Vec::new(), Vec::new());
             for entrant in Entrant::all(args, &USUAL) {
@@ -98,7 +101,7 @@ fn measure(
     };
     let readings = entrant.shaping(guest, rate, |guest| {
         let mut load = Load::new(guest, frames)?;
-        load.subscribers = args.subscribers;
+        load.subscribers = args.subscribers.unwrap_or(0);
         flood(guest, &mut load, WARM_UP_MILLIONS)?;
         let mut readings = Vec::new();
         for _ in 0..args.rounds {

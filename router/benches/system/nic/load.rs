@@ -18,6 +18,7 @@ const FLOWS: usize = 64;
 const HEADERS: usize = 42;
 /// Nobody has this address, so the WAN's host counts the frames and then discards them.
 const SINK: &str = "10.2.0.99";
+const SINK_MAC: &str = "02:00:00:00:00:99";
 /// What a flood keeps waiting in the tap, so that the guest's ring is refilled at once even if
 /// this thread stalls.
 const BACKLOG: u64 = 4096;
@@ -108,18 +109,28 @@ pub struct Load {
 
 impl Load {
     pub fn new(guest: &mut Guest, frames: Frames) -> Result<Self> {
-        // A link that was reset has lost its neighbours.
-        guest.run(&format!(
-            "ip neighbour replace {SINK} lladdr 02:00:00:00:00:99 dev wan0
-             ip route replace 100.64.0.0/10 via {SINK}"
-        ))?;
-        let (lan, tap) = (&guest.lan, Host::INTERFACE);
+        let (tap, route) = (
+            Host::INTERFACE,
+            format!("route replace 100.64.0.0/10 via {SINK}"),
+        );
+        let neighbour = format!("neighbour replace {SINK} lladdr {SINK_MAC} dev");
+        if guest.is_bridge {
+            guest.run(&format!(
+                "bridge fdb replace {SINK_MAC} dev wan0 master static"
+            ))?;
+            guest.lan.ip(&format!("{neighbour} {tap}"))?;
+            guest.lan.ip(&route)?;
+        } else {
+            // A link that was reset has lost its neighbours.
+            guest.run(&format!("ip {neighbour} wan0; ip {route}"))?;
+            // A flooded guest may not answer ARP.
+            (guest.lan).ip(&format!(
+                "neighbour change 10.1.0.1 dev {tap} nud permanent"
+            ))?;
+        }
+        let lan = &guest.lan;
         lan.ip(&format!("link set {tap} txqueuelen {}", 2 * BACKLOG))?;
         lan.run(&format!("tc qdisc replace dev {tap} root noqueue"))?;
-        // A flooded guest may not answer ARP.
-        lan.ip(&format!(
-            "neighbour change 10.1.0.1 dev {tap} nud permanent"
-        ))?;
         // Fixed ports, so that every run hashes the same flows.
         let open = |flow| UdpSocket::bind(("0.0.0.0", 1024 + flow as u16));
         let flows: std::io::Result<_> = lan.enter(|| (0..FLOWS).map(open).collect())?;

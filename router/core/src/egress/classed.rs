@@ -47,12 +47,13 @@ impl<F> Egress<F> {
         sink: &mut impl Sink<F>,
     ) {
         // The frame must meet the queues as they should be by now, though the caller is late.
-        let ready = self.classes.as_ref().and_then(|it| it.ready_at());
-        if ready.is_some_and(|it| it.max(self.shaper.free_at()) <= now) && !self.blocked {
+        let mut ready = self.classes_ready_at();
+        if ready.max(self.shaper.free_at()) <= now && !self.blocked {
             self.serve_classes(now, Nanos::ZERO, usize::MAX, sink);
+            ready = self.classes_ready_at();
         }
-        let is_open = self.shaper.is_open(now) && !self.blocked;
-        let open = is_open.then(|| self.shaper.free_at().max(now));
+        let turn = self.shaper.free_at().max(now);
+        let open = (self.shaper.is_open(now) && !self.blocked && ready > turn).then_some(turn);
         if let Some(classes) = &mut self.classes
             && let Some(frame) = classes.enqueue((frame, size), &mut self.queue, (now, open), sink)
         {
@@ -60,6 +61,12 @@ impl<F> Egress<F> {
             self.charge(self.queue.settings.framing.charge(size));
             self.pass(frame, size, now, sink);
         }
+    }
+
+    #[inline(always)]
+    fn classes_ready_at(&self) -> Nanos {
+        let ready = self.classes.as_ref().and_then(|it| it.ready_at());
+        ready.unwrap_or(Nanos::MAX)
     }
 
     #[inline(never)]

@@ -104,7 +104,16 @@ impl<const SIZE: usize> Disciplines<SIZE> {
     /// See [`Discipline::bypass`].
     #[inline(always)]
     pub fn bypass<F>(&mut self, queue: &mut Queue<F>, bytes: u32, now: Nanos) -> Option<Action> {
-        if queue.slab.is_full() || queue.classifier.estimates() {
+        if queue.slab.is_full() {
+            return None;
+        }
+        self.bypass_with_room(queue, bytes, now)
+    }
+
+    /// The same for a caller who knows that the frame could be stored. It leaves the slab alone.
+    #[inline(always)]
+    pub fn bypass_with_room<F>(&mut self, queue: &mut Queue<F>, bytes: u32, now: Nanos) -> Option<Action> {
+        if queue.classifier.estimates() {
             return None;
         }
         dispatch!(self.bypass(queue, bytes, now))

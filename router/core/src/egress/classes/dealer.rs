@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::layout::Layout;
 use super::reader::Reader;
-use crate::matching::{DEFAULT, Sort};
 
 /// Whoever receives frames for a port whose classes are spread over workers needs one.
 #[derive(Debug)]
@@ -18,7 +17,7 @@ impl Dealer {
     /// For a port that is spread over so many workers.
     pub fn new(layout: Arc<Layout>, workers: u32) -> Self {
         Self {
-            reader: Reader::new(layout.entropy),
+            reader: Reader::new(&layout),
             layout,
             workers,
         }
@@ -27,11 +26,9 @@ impl Dealer {
     /// Which of them gets the frame that starts with these bytes.
     #[inline]
     pub fn deal(&mut self, headers: &[u8]) -> u32 {
-        let matcher = &self.layout.matcher;
-        let class = match Reader::plain(headers) {
-            Some(subject) => matcher.find(Sort::Queue, &subject),
-            None => (self.reader.read(headers)).and_then(|it| matcher.find_any(Sort::Queue, &it)),
-        };
-        self.layout.seats[class.unwrap_or(DEFAULT) as usize].shard(self.workers)
+        let Self { layout, reader, .. } = self;
+        let class = reader.class_of_plain(headers, &layout.matcher);
+        let class = class.unwrap_or_else(|| layout.class_of(reader.read(headers).as_ref()));
+        layout.seats[class as usize].shard(self.workers)
     }
 }

@@ -26,7 +26,7 @@ const PATIENCE: [Nanos; 2] = [Nanos::from_secs(3), Nanos::from_millis(250)];
 const QUICK: Nanos = Nanos::from_millis(100);
 /// The time between two of a subscriber's packets that are timed, and between two tries to find one.
 const ASK_EVERY: Nanos = Nanos::from_millis(250);
-const TRY_EVERY: Nanos = Nanos::from_millis(10);
+const TRY_EVERY: Nanos = Nanos::from_millis(50);
 
 /// What a leaf runs by. Copying it allocates nothing.
 #[derive(Clone, Debug)]
@@ -261,29 +261,31 @@ impl<F> Leaf<F> {
             (self.used.idle, self.used.missed_from) = (self.used.idle + idle, now);
             (self.queue.settings.rule).on_idle(&mut self.queue.memory, idle);
         }
-        let passed = self.step(port, now, |order, queue| {
-            either!(order, it => {
-                let action = if may_pass { it.bypass(queue, size, now) } else { None };
-                match action {
-                    Some(Action::Pass) => return Some(frame),
-                    Some(action) => {
-                        let record = Record::unread(size);
-                        it.enqueue_judged(queue, Arrival { frame, record, now }, action, sink);
+        let mut action = None;
+        if may_pass && !port.slab.is_full() {
+            action = either!(&mut self.order, it => it.bypass_with_room(&mut self.queue, size, now));
+        }
+        if action == Some(Action::Pass) {
+            self.used.sent_packets += 1;
+            self.used.sent_bytes += u64::from(size);
+            return Some(frame);
+        }
+        self.step(port, now, |order, queue| {
+            either!(order, it => match action {
+                Some(action) => {
+                    let record = Record::unread(size);
+                    it.enqueue_judged(queue, Arrival { frame, record, now }, action, sink);
+                }
+                None => {
+                    if idle > Nanos::ZERO {
+                        // Its last turn found it empty, which ends every flow's turn too.
+                        it.end_turns(queue);
                     }
-                    None => {
-                        if idle > Nanos::ZERO {
-                            // Its last turn found it empty, which ends every flow's turn too.
-                            it.end_turns(queue);
-                        }
-                        it.enqueue(queue, frame, size, now, sink);
-                    }
+                    it.enqueue(queue, frame, size, now, sink);
                 }
             });
-            None
-        })?;
-        self.used.sent_packets += 1;
-        self.used.sent_bytes += u64::from(size);
-        Some(passed)
+        });
+        None
     }
 
     /// Whether it may have no more of a half-full port's room, which so many leaves use. The third

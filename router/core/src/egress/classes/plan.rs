@@ -105,7 +105,7 @@ impl<F> Plan<F> {
         Box::new(Self {
             succession: parts.succession,
             shard: parts.shard,
-            reader: Reader::new(layout.entropy),
+            reader: Reader::new(&layout),
             tree,
             lines,
             leaves: Vec::with_capacity(most),
@@ -137,9 +137,8 @@ impl<F> Plan<F> {
     ) -> u32 {
         if !sink.identifies()
             && self.search.is_none()
-            && let Some(subject) = Reader::plain(sink.peek(frame))
-            && let class = self.layout.matcher.find(Sort::Queue, &subject)
-            && let leaf = self.by_class[class.unwrap_or(DEFAULT) as usize]
+            && let Some(class) = (self.reader).class_of_plain(sink.peek(frame), &self.layout.matcher)
+            && let leaf = self.by_class[class as usize]
             && leaf != NO_LEAF
         {
             return leaf;

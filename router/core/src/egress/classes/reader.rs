@@ -1,17 +1,53 @@
 //! Reads what a frame is matched by, with the help of whoever owns it.
 
+use std::net::Ipv4Addr;
+
+use super::layout::Layout;
 use crate::egress::sink::Sink;
+use crate::matching::{DEFAULT, Matcher, Sort};
 use crate::packet::Packet;
 use crate::packet::subject::{Part, Subject};
 
 /// How many fragmented datagrams are remembered.
 const DATAGRAMS: usize = 256;
+/// And how many flows' classes.
+const FLOWS_FOR_A_CLASS: usize = 8;
+const FEWEST_FLOWS: usize = 1 << 10;
+const MOST_FLOWS: usize = 1 << 16;
+const CLASS_BITS: u32 = 24;
 
 #[derive(Debug)]
 pub(super) struct Reader {
     seed: u64,
     /// What was read of each first fragment, with its datagram's hash.
     firsts: Box<[(u32, Subject)]>,
+    /// By the top bits of a hash, which this shift leaves.
+    recent: Box<[Recent]>,
+    shift: u32,
+}
+
+/// The class of a flow over IPv4, which spares its next packets the lookup.
+#[derive(Clone, Copy, Debug)]
+struct Recent {
+    hosts: u64,
+    /// The two ports, the protocol, and the class.
+    rest: u64,
+}
+
+impl Recent {
+    #[inline(never)]
+    fn find(matcher: &Matcher, hosts: u64, service: u64) -> Self {
+        let mapped = |host: u64| Ipv4Addr::from_bits(host as u32).to_ipv6_mapped().to_bits();
+        let subject = Subject {
+            hosts: [hosts >> 32, hosts].map(mapped),
+            ports: [service >> 24, service >> 8].map(|it| it as u16),
+            protocol: service as u8,
+            mark: 0,
+        };
+        let class = matcher.find(Sort::Queue, &subject).unwrap_or(DEFAULT);
+        let rest = service << CLASS_BITS | u64::from(class);
+        Self { hosts, rest }
+    }
 }
 
 /// What was read of one frame.
@@ -22,17 +58,32 @@ pub(super) struct Read {
 }
 
 impl Reader {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(layout: &Layout) -> Self {
+        assert!(layout.classes.len() <= 1 << CLASS_BITS);
+        let flows = (FLOWS_FOR_A_CLASS * layout.classes.len()).next_power_of_two();
+        let flows = flows.clamp(FEWEST_FLOWS, MOST_FLOWS);
         Self {
-            seed,
+            seed: layout.entropy,
+            recent: vec![Recent::find(&layout.matcher, 0, 0); flows].into(),
+            shift: u64::BITS - flows.ilog2(),
             firsts: vec![Default::default(); DATAGRAMS].into(),
         }
     }
 
-    /// For the commonest frame, whose subject can then stay in registers.
+    /// The class that the commonest sort of frame is queued in. The `matcher` is its layout's.
     #[inline(always)]
-    pub fn plain(headers: &[u8]) -> Option<Subject> {
-        Packet::plain(headers)?.whole_subject(headers)
+    pub fn class_of_plain(&mut self, headers: &[u8], matcher: &Matcher) -> Option<u32> {
+        let subject = Packet::plain(headers)?.whole_subject(headers)?;
+        let ([source, destination], [from, to]) = (subject.hosts, subject.ports.map(u64::from));
+        let hosts = u64::from(source as u32) << 32 | u64::from(destination as u32);
+        let service = (from << 16 | to) << 8 | u64::from(subject.protocol);
+        // Fibonacci hashing. A sender who makes flows collide costs only the lookups.
+        let hash = (hosts ^ service << 17).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let known = self.recent.get_mut((hash >> self.shift) as usize)?;
+        if known.hosts != hosts || known.rest >> CLASS_BITS != service {
+            *known = Recent::find(matcher, hosts, service);
+        }
+        Some((known.rest % (1 << CLASS_BITS)) as u32)
     }
 
     /// By the headers alone. `None` for a frame that is not IP.

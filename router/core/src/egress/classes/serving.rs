@@ -10,7 +10,7 @@ use crate::settings::Conditions;
 use crate::units::Nanos;
 
 impl<F> Plan<F> {
-    /// `open` is the link's time, if that is free. While no other class may send, the frame may then
+    /// `open` is the link's time, if that is free and no class may send by then. The frame may then
     /// bypass its queue, and is given back to be sent.
     #[inline(always)]
     pub(in crate::egress) fn enqueue(
@@ -20,8 +20,6 @@ impl<F> Plan<F> {
         (now, open): (Nanos, Option<Nanos>),
         sink: &mut impl Sink<F>,
     ) -> Option<F> {
-        self.tree.advance(now);
-        let open = open.filter(|&turn| self.tree.ready_at().is_none_or(|it| it > turn));
         let turn = open.unwrap_or(now);
         self.tree.advance(turn);
         let place = match self.run {

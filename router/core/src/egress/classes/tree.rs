@@ -166,6 +166,10 @@ impl Tree {
         node.had = self.nodes[parent as usize]
             .front
             .wrapping_sub(u64::from(self.full_size) * node.per_byte);
+        // Caps that all began to save at time zero would keep step for good, and send in one burst.
+        if let Some(cap) = node.cap.as_mut().filter(|_| self.now < node.saves) {
+            cap.bring_up_to(self.now);
+        }
         self.nodes.resize(self.nodes.len().max(id + 1), node);
         self.nodes[id] = node;
     }

@@ -139,6 +139,19 @@ fn slow_circuits_that_fill_the_port_leave_a_fast_one_room_for_its_tcp() {
     assert_near(got[..4].iter().sum::<f64>() / 10.0, 20.0, 0.03);
 }
 
+#[test]
+fn slow_circuits_that_begin_apart_do_not_fall_into_step() {
+    let classes = isp(&[Rate::from_mbit(1000)], 100, |_| Rate(16_000));
+    let mut rig = rig_with(&unshaped(), &classes);
+    for circuit in 0..100 {
+        rig.run_until(ms(circuit.into()));
+        rig.burst(4, &to(circuit, 1));
+    }
+    rig.run_until(ms(2000));
+    let late = Vec::from_iter(rig.wire.send_times().into_iter().filter(|&it| it > ms(100)));
+    assert!(late.len() >= 200 && late.is_sorted_by(|one, next| one < next));
+}
+
 /// Offers each circuit its load in Mbit/s for two seconds, with ten reloads in each.
 fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<Rig> {
     const WORKERS: u32 = 4;
