@@ -6,7 +6,8 @@ use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use weir_router::lab::topology::{Dumbbell, Weir, output, poll_until};
 
 use super::files::Isp;
@@ -79,12 +80,16 @@ fn count(workers: usize) -> Result<Vec<f64>> {
         .enter(|| std::net::UdpSocket::bind("0.0.0.0:0"))??;
     let addresses = isp.some(CIRCUITS);
     let mut addresses = addresses.iter().cycle();
+    let process = Pid::from_raw(weir.id().try_into()?);
     let mut bursts = |count| {
         for _ in 0..count {
             let before = Received::read(&net)?.frames;
-            for &address in addresses.by_ref().take(BURST as usize) {
-                socket.send_to(&[0; 18], (address, 9))?;
-            }
+            // So the batches are full, as under load. Otherwise wake-ups would be most of the count.
+            kill(process, Signal::SIGSTOP)?;
+            let mut burst = addresses.by_ref().take(BURST as usize);
+            let sent = burst.try_for_each(|&to| socket.send_to(&[0; 18], (to, 9)).map(drop));
+            kill(process, Signal::SIGCONT)?;
+            sent?;
             let are_out = || {
                 Received::read(&net)
                     .ok()

@@ -28,6 +28,7 @@ struct Step {
     time: Nanos,
     idle: Nanos,
     arrivals: u64,
+    sent_packets: u64,
     sent_bytes: u64,
 }
 
@@ -70,6 +71,7 @@ impl Tended {
             time: sample.time,
             idle: sample.idle,
             arrivals: sample.arrivals,
+            sent_packets: sample.sent_packets,
             sent_bytes: sample.sent_bytes,
         };
         let busy = (elapsed - (sample.idle - before.idle)).as_secs_f64();
@@ -83,8 +85,11 @@ impl Tended {
             *own = Arc::clone(settings);
         }
         let designed = controller.resolved().peak_rate?;
+        let counted = 8.0 * (sample.sent_bytes - before.sent_bytes) as f64 / busy;
+        // A count may be a packet off, which would have a slow queue designed anew at every step.
+        let doubt = counted / (sample.sent_packets - before.sent_packets).max(1) as f64;
+        let got = (designed.0 as f64).max(counted - doubt).min(counted + doubt);
         // Halfway there, since a queue that shares the link is served unevenly.
-        let got = 8.0 * (sample.sent_bytes - before.sent_bytes) as f64 / busy;
         let steering = Steering {
             rate: designed,
             usual: Some(Rate((got * designed.0 as f64).sqrt().max(1000.0) as u64)),

@@ -1,6 +1,9 @@
 //! Reads what a frame is matched by, with the help of whoever owns it.
 
+use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
+
+use foldhash::fast::FixedState;
 
 use super::layout::Layout;
 use crate::egress::sink::Sink;
@@ -11,8 +14,8 @@ use crate::packet::subject::{Part, Subject};
 /// How many fragmented datagrams are remembered.
 const DATAGRAMS: usize = 256;
 /// And how many flows' classes.
-const FLOWS_FOR_A_CLASS: usize = 8;
-const FEWEST_FLOWS: usize = 1 << 10;
+const FLOWS_FOR_A_CLASS: usize = 16;
+const FEWEST_FLOWS: usize = 1 << 12;
 const MOST_FLOWS: usize = 1 << 16;
 const CLASS_BITS: u32 = 24;
 
@@ -21,9 +24,9 @@ pub(super) struct Reader {
     seed: u64,
     /// What was read of each first fragment, with its datagram's hash.
     firsts: Box<[(u32, Subject)]>,
-    /// By the top bits of a hash, which this shift leaves.
+    /// By the low bits of a hash. Its length is a power of two.
     recent: Box<[Recent]>,
-    shift: u32,
+    hasher: FixedState,
 }
 
 /// The class of a flow over IPv4, which spares its next packets the lookup.
@@ -65,7 +68,7 @@ impl Reader {
         Self {
             seed: layout.entropy,
             recent: vec![Recent::find(&layout.matcher, 0, 0); flows].into(),
-            shift: u64::BITS - flows.ilog2(),
+            hasher: FixedState::with_seed(layout.entropy),
             firsts: vec![Default::default(); DATAGRAMS].into(),
         }
     }
@@ -77,9 +80,8 @@ impl Reader {
         let ([source, destination], [from, to]) = (subject.hosts, subject.ports.map(u64::from));
         let hosts = u64::from(source as u32) << 32 | u64::from(destination as u32);
         let service = (from << 16 | to) << 8 | u64::from(subject.protocol);
-        // Fibonacci hashing. A sender who makes flows collide costs only the lookups.
-        let hash = (hosts ^ service << 17).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let known = self.recent.get_mut((hash >> self.shift) as usize)?;
+        let hash = self.hasher.hash_one(u128::from(hosts) << 64 | u128::from(service));
+        let known = self.recent.get_mut(hash as usize & self.recent.len().wrapping_sub(1))?;
         if known.hosts != hosts || known.rest >> CLASS_BITS != service {
             *known = Recent::find(matcher, hosts, service);
         }

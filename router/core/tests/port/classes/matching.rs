@@ -191,3 +191,44 @@ fn a_later_fragment_follows_its_first() {
         assert_eq!(sent, [(2, 0), (2, 0), (3, 0), (1, 80), (1, 80)]);
     }
 }
+
+#[test]
+fn a_flow_keeps_its_class_among_more_flows_than_are_remembered() {
+    let by_port = |number, end, protocol| Class {
+        end,
+        prefixes: [].into(),
+        services: vec![Service {
+            protocol,
+            ports: 0..=20,
+        }],
+        ..class(number, true)
+    };
+    let from_host = Class {
+        end: End::From,
+        ..class(2, true)
+    };
+    let classes = [
+        class(0, true),
+        class(1, true),
+        from_host,
+        by_port(3, End::From, 6),
+        by_port(4, End::To, 17),
+    ];
+    let mut rig = rig_with(&PortSettings::default(), &classes);
+    let (mut random, mut expected) = (Rng::with_seed(2), [0; 5]);
+    for _ in 0..100_000 {
+        let protocol = [6, 17][random.usize(..2)];
+        let ends = [(); 2].map(|()| ([10, 0, random.u8(1..4), 1], random.u16(..40)));
+        let mut frame = Frame::new(1, 100);
+        frame.headers[23] = protocol;
+        frame.headers[26..34].copy_from_slice(ends.map(|it| it.0).as_flattened());
+        frame.headers[34..38].copy_from_slice(ends.map(|it| it.1.to_be_bytes()).as_flattened());
+        rig.offer(frame);
+        rig.drain();
+        let subject = Subject::new(protocol, ends.map(SocketAddr::from));
+        expected[by_the_book(&classes, &subject).unwrap_or(0) as usize] += 1;
+    }
+    rig.exchange();
+    let counted = classes.map(|it| rig.counts[&*it.name].sent_packets);
+    assert_eq!(counted, expected);
+}
