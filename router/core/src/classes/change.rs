@@ -10,7 +10,6 @@ use crate::egress::classes::lease::SharedCap;
 use crate::egress::classes::tree::Branch;
 use crate::matching::Class;
 use crate::settings::PortSettings;
-use crate::units::Rate;
 
 /// What each [`Tender`](super::Tender) of a port is given.
 pub struct Change {
@@ -18,8 +17,6 @@ pub struct Change {
     pub(super) succession: Arc<Succession>,
     pub(super) workers: u32,
     pub(super) shared: Shared,
-    /// The port's, if several workers hold it.
-    pub(super) rate: Option<Rate>,
 }
 
 /// The caps that a port's workers hold together.
@@ -38,7 +35,6 @@ impl Change {
             layout: new,
             workers: 1,
             shared: Shared::default(),
-            rate: None,
         }
     }
 }

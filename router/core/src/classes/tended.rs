@@ -88,7 +88,9 @@ impl Tended {
         let counted = 8.0 * (sample.sent_bytes - before.sent_bytes) as f64 / busy;
         // A count may be a packet off, which would have a slow queue designed anew at every step.
         let doubt = counted / (sample.sent_packets - before.sent_packets).max(1) as f64;
-        let got = (designed.0 as f64).max(counted - doubt).min(counted + doubt);
+        let got = (designed.0 as f64)
+            .max(counted - doubt)
+            .min(counted + doubt);
         // Halfway there, since a queue that shares the link is served unevenly.
         let steering = Steering {
             rate: designed,

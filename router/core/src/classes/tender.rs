@@ -8,6 +8,7 @@ use super::tended::Tended;
 use crate::controller::Controller;
 use crate::egress::classes::layout::{Layout, Search, Shard};
 use crate::egress::classes::leaf::Leaf;
+use crate::egress::classes::lease::SharedCap;
 use crate::egress::classes::plan::{Parts, Plan};
 use crate::egress::classes::{Counts, LeafSample, Mail, SLICE};
 use crate::matching::Class;
@@ -62,23 +63,29 @@ impl<F> Tender<F> {
     /// Its `change` for a port whose classes are spread over so many workers, which hold its `rate`
     /// together. All of the port's tenders must be given this one.
     pub fn spread(&self, change: &Change, workers: u32, rate: Option<Rate>) -> Change {
-        let mut branches = Vec::new();
-        if let Some(new) = change.layout.as_ref().filter(|_| workers > 1) {
-            branches.resize_with(new.branches.len(), Arc::default);
-            // The workers change one after another, and must hold the same caps meanwhile.
-            for (place, shared) in change.succession.branches.iter().zip(&self.shared.branches) {
-                if let &Some(place) = place {
-                    branches[place as usize] = Arc::clone(shared);
-                }
+        let new = change.layout.iter().filter(|_| workers > 1);
+        let caps = new.flat_map(|it| &it.branches).map(|it| it.terms.cap);
+        let mut shared = Shared {
+            branches: caps.map(SharedCap::new).collect(),
+            port: SharedCap::new(rate.filter(|_| workers > 1)),
+        };
+        // The workers change one after another, and must hold the same caps meanwhile.
+        let keep = |new: &mut Arc<SharedCap>, old: &Arc<SharedCap>| {
+            if new.rate == old.rate {
+                new.clone_from(old);
+            }
+        };
+        keep(&mut shared.port, &self.shared.port);
+        for (place, old) in change.succession.branches.iter().zip(&self.shared.branches) {
+            if let Some(new) = place.and_then(|it| shared.branches.get_mut(it as usize)) {
+                keep(new, old);
             }
         }
-        let port = Arc::clone(&self.shared.port);
         Change {
             layout: change.layout.clone(),
             succession: Arc::clone(&change.succession),
             workers,
-            shared: Shared { branches, port },
-            rate: rate.filter(|_| workers > 1),
+            shared,
         }
     }
 
@@ -160,7 +167,7 @@ impl<F> Tender<F> {
             succession: Arc::clone(&change.succession),
             shard,
             shared: &change.shared.branches,
-            port: change.rate.map(|it| (it, Arc::clone(&change.shared.port))),
+            port: &change.shared.port,
             lines,
             leaves: [full + small, full + small.max(self.most)],
         }))

@@ -112,7 +112,12 @@ impl<const SIZE: usize> Disciplines<SIZE> {
 
     /// The same for a caller who knows that the frame could be stored. It leaves the slab alone.
     #[inline(always)]
-    pub fn bypass_with_room<F>(&mut self, queue: &mut Queue<F>, bytes: u32, now: Nanos) -> Option<Action> {
+    pub fn bypass_with_room<F>(
+        &mut self,
+        queue: &mut Queue<F>,
+        bytes: u32,
+        now: Nanos,
+    ) -> Option<Action> {
         if queue.classifier.estimates() {
             return None;
         }

@@ -78,7 +78,9 @@ impl Clock {
         const UNIT: u32 = 16;
         // At most a million times, so that a charge still fits.
         let factor = ((times << UNIT) / over).clamp(1 << UNIT, 1 << (20 + UNIT));
-        self.per_byte = (fastest.per_byte >> UNIT).saturating_mul(factor).min(1 << 97);
+        self.per_byte = (fastest.per_byte >> UNIT)
+            .saturating_mul(factor)
+            .min(1 << 97);
     }
 
     #[inline]

@@ -83,7 +83,8 @@ impl Classes {
             if step[0] != step[1] || (new.is_some() && before != lane.spread) {
                 last.take_if(|it| it.0 != step);
                 let made = || (step, Change::new(old.as_deref(), new.cloned()));
-                let change = lane.tenders[0].spread(&last.get_or_insert_with(made).1, workers, rate);
+                let change =
+                    lane.tenders[0].spread(&last.get_or_insert_with(made).1, workers, rate);
                 let none = Change::new(None, None);
                 for (tender, part) in lane.tenders.iter_mut().zip(0..) {
                     tender.change(

@@ -263,7 +263,8 @@ impl<F> Leaf<F> {
         }
         let mut action = None;
         if may_pass && !port.slab.is_full() {
-            action = either!(&mut self.order, it => it.bypass_with_room(&mut self.queue, size, now));
+            action =
+                either!(&mut self.order, it => it.bypass_with_room(&mut self.queue, size, now));
         }
         if action == Some(Action::Pass) {
             self.used.sent_packets += 1;

@@ -22,9 +22,19 @@ const SLOWEST: u64 = 8;
 #[derive(Debug, Default)]
 #[repr(align(64))]
 pub(crate) struct SharedCap {
+    pub rate: Option<Rate>,
     used_until: AtomicU64,
     /// The sum of the workers' claims.
     claims: AtomicU32,
+}
+
+impl SharedCap {
+    pub fn new(rate: Option<Rate>) -> Arc<Self> {
+        Arc::new(Self {
+            rate,
+            ..Self::default()
+        })
+    }
 }
 
 /// One worker's hold on a [`SharedCap`].
@@ -40,16 +50,18 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    pub fn new(shared: Arc<SharedCap>, rate: Rate, workers: u32, full_size: u32) -> Self {
+    /// `None` for a branch that has no cap.
+    pub fn new(shared: &Arc<SharedCap>, workers: u32, full_size: u32) -> Option<Self> {
+        let rate = shared.rate?;
         let pace = Clock::at_rate(rate);
-        Self {
-            shared,
+        Some(Self {
+            shared: Arc::clone(shared),
             pace,
             lead: LEAD.max(pace.time_of(LEAD_PACKETS * workers * full_size)),
             claim: 0,
             untold: 0,
             step: rate.bytes_in(STEP).0,
-        }
+        })
     }
 
     /// Takes note of bytes that `cap` is about to be charged for, and sets its pace for so many

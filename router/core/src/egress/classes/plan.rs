@@ -20,7 +20,7 @@ use crate::egress::slab::List;
 use crate::matching::{DEFAULT, Sort};
 use crate::packet::keyed;
 use crate::packet::subject::Subject;
-use crate::units::{Nanos, Rate};
+use crate::units::Nanos;
 
 /// How many flows' queues are remembered, of those whose class may change.
 const MOVABLE: usize = 4096;
@@ -31,9 +31,9 @@ pub(crate) struct Parts<'a> {
     pub layout: Arc<Layout>,
     pub succession: Arc<Succession>,
     pub shard: Shard,
-    /// With several workers: one for each branch, and the port's rate with its own.
+    /// With several workers: one for each branch, and one for the port.
     pub shared: &'a [Arc<SharedCap>],
-    pub port: Option<(Rate, Arc<SharedCap>)>,
+    pub port: &'a Arc<SharedCap>,
     pub lines: Vec<(u32, line::Settings)>,
     /// How many leaves it starts with, and the most that it may come to have.
     pub leaves: [usize; 2],
@@ -79,24 +79,13 @@ impl<F> Plan<F> {
         }
         let queues = layout.queues_on(parts.shard);
         let mut tree = Tree::new(
-            (&layout.branches, parts.port.as_ref().map(|it| it.0)),
+            (&layout.branches, parts.port.rate),
             queues.map(|(_, seat, count)| (seat.branch, count)),
             parts.leaves,
             layout.templates[0].queue.full_size,
         );
         if parts.shard.of > 1 {
-            let shared =
-                (parts.shared.iter().cloned()).zip(layout.branches.iter().map(|it| it.terms));
-            let port = (parts.port).map(|(rate, shared)| {
-                (
-                    shared,
-                    Terms {
-                        cap: Some(rate),
-                        ..Terms::EVEN
-                    },
-                )
-            });
-            tree.share(parts.shard.of, shared.chain(port));
+            tree.share(parts.shard.of, &layout.branches, (parts.shared, parts.port));
         }
         let hasher = FixedState::with_seed(layout.entropy);
         let mut hosts = HashMap::with_hasher(hasher.clone());
@@ -137,7 +126,8 @@ impl<F> Plan<F> {
     ) -> u32 {
         if !sink.identifies()
             && self.search.is_none()
-            && let Some(class) = (self.reader).class_of_plain(sink.peek(frame), &self.layout.matcher)
+            && let Some(class) =
+                (self.reader).class_of_plain(sink.peek(frame), &self.layout.matcher)
             && let leaf = self.by_class[class as usize]
             && leaf != NO_LEAF
         {

@@ -80,8 +80,12 @@ impl Reader {
         let ([source, destination], [from, to]) = (subject.hosts, subject.ports.map(u64::from));
         let hosts = u64::from(source as u32) << 32 | u64::from(destination as u32);
         let service = (from << 16 | to) << 8 | u64::from(subject.protocol);
-        let hash = self.hasher.hash_one(u128::from(hosts) << 64 | u128::from(service));
-        let known = self.recent.get_mut(hash as usize & self.recent.len().wrapping_sub(1))?;
+        let hash = self
+            .hasher
+            .hash_one(u128::from(hosts) << 64 | u128::from(service));
+        let known = self
+            .recent
+            .get_mut(hash as usize & self.recent.len().wrapping_sub(1))?;
         if known.hosts != hosts || known.rest >> CLASS_BITS != service {
             *known = Recent::find(matcher, hosts, service);
         }

@@ -140,13 +140,18 @@ impl Tree {
     }
 
     /// Makes it the tree of one of so many workers, who hold each branch's cap together.
-    pub fn share(&mut self, workers: u32, shared: impl Iterator<Item = (Arc<SharedCap>, Terms)>) {
-        for (node, (shared, terms)) in self.nodes.iter_mut().zip(shared) {
-            let part = |floor: Rate| Clock::at_rate(Rate(floor.0.div_ceil(workers.into())));
-            node.floor = terms.floor.map(part);
-            let lease = |cap| Lease::new(shared, cap, workers, self.full_size);
-            self.leases.push(terms.cap.map(lease));
+    pub fn share(
+        &mut self,
+        workers: u32,
+        branches: &[Branch],
+        (caps, port): (&[Arc<SharedCap>], &Arc<SharedCap>),
+    ) {
+        let part = |floor: Rate| Clock::at_rate(Rate(floor.0.div_ceil(workers.into())));
+        for (node, branch) in self.nodes.iter_mut().zip(branches) {
+            node.floor = branch.terms.floor.map(part);
         }
+        let lease = |cap| Lease::new(cap, workers, self.full_size);
+        self.leases = caps.iter().chain([port]).map(lease).collect();
     }
 
     /// A claim that was left standing would slow the other workers down.
@@ -374,13 +379,12 @@ impl Node {
         }
     }
 
-    /// A cap that has been raised waits for one packet at most.
+    /// What is left of the cap's wait is scaled to its new rate.
     fn carry_on(&mut self, before: &Self, now: Nanos) {
         if let Some((cap, old)) = self.cap.as_mut().zip(before.cap) {
-            cap.bring_up_to(old.free_at());
-            if self.saves < before.saves {
-                cap.hold_back_to(now + self.saves);
-            }
+            let left = u128::from((old.free_at() - now).0) * u128::from(self.saves.0);
+            let left = Nanos((left / u128::from(before.saves.0)) as u64);
+            cap.bring_up_to(old.free_at().min(now) + left);
         }
     }
 }

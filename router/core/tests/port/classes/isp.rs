@@ -152,19 +152,21 @@ fn slow_circuits_that_begin_apart_do_not_fall_into_step() {
     assert!(late.len() >= 200 && late.is_sorted_by(|one, next| one < next));
 }
 
-/// Offers each circuit its load in Mbit/s for two seconds, with ten reloads in each.
-fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<Rig> {
+/// Offers each circuit its load in Mbit/s for two seconds, with ten reloads in each. `plan` gives the
+/// classes and the port's rate for each of those.
+fn spread_by(plan: impl Fn(u64) -> (Vec<Class>, Option<Rate>), loads: &[f64]) -> Vec<Rig> {
     const WORKERS: u32 = 4;
-    let layout = Layout::new(classes, 1).unwrap();
-    let settings = port.map_or(unshaped(), |it| queue(it, false));
-    let mut rigs =
-        Vec::from_iter((0..WORKERS).map(|_| Rig::starting(&settings, 100_000, Nanos::ZERO)));
-    let mut dealer = Dealer::new(Arc::clone(&layout), WORKERS);
+    let start = |_| Rig::starting(&unshaped(), 100_000, Nanos::ZERO);
+    let mut rigs = Vec::from_iter((0..WORKERS).map(start));
+    let mut dealer = Dealer::new(Layout::new(plan(0).0, 1).unwrap(), WORKERS);
     let mut owed = vec![0.0; loads.len()];
     for tick in 0..20_000 {
         if tick % 1000 == 0 {
-            let tender = &rigs[0].tender;
-            let change = Change::new(tender.layout().map(|it| &**it), Some(Arc::clone(&layout)));
+            let (classes, port) = plan(tick / 1000);
+            let settings = port.map_or(unshaped(), |it| queue(it, false));
+            rigs.iter_mut().for_each(|rig| rig.change(&settings));
+            let (tender, layout) = (&rigs[0].tender, Layout::new(classes, 1).unwrap());
+            let change = Change::new(tender.layout().map(|it| &**it), Some(layout));
             let change = tender.spread(&change, WORKERS, port);
             (rigs.iter_mut().zip(0..)).for_each(|(rig, number)| rig.take_part(&change, number));
         }
@@ -183,9 +185,23 @@ fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<Rig> {
     rigs
 }
 
-/// What each circuit sends in the last second of that.
-fn spread_shares(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<f64> {
-    sent(&spread(classes, port, loads), ms(1000), loads.len())
+/// What each circuit sends in the last second of that, if the plan stays the same.
+fn spread(classes: Vec<Class>, port: Option<Rate>, loads: &[f64]) -> Vec<f64> {
+    let rigs = spread_by(|_| (classes.clone(), port), loads);
+    sent(&rigs, ms(1000), loads.len())
+}
+
+#[test]
+fn a_site_and_a_port_that_were_very_slow_have_their_new_rates_at_once() {
+    for (site, port) in [(10_000, 100_000_000), (100_000_000, 10_000)] {
+        let plan = |reload| {
+            let [site, port] =
+                [site, port].map(|it| Rate(if reload < 9 { it } else { 20_000_000 }));
+            (isp(&[site], 8, |_| Rate::from_mbit(10)), Some(port))
+        };
+        let got = sent(&spread_by(plan, &[5.0; 8]), ms(1000), 8);
+        assert_near(got.iter().sum(), 20.0, 0.01);
+    }
 }
 
 #[test]
@@ -194,7 +210,7 @@ fn a_site_that_spans_workers_holds_its_rate_and_shares_it_among_its_circuits() {
         let even = site / f64::from(circuits);
         let plan = |_| Rate((4e6 * even) as u64);
         let classes = isp(&[Rate((site * 1e6) as u64)], circuits, plan);
-        let got = spread_shares(classes, None, &vec![2.0 * even; circuits as usize]);
+        let got = spread(classes, None, &vec![2.0 * even; circuits as usize]);
         assert_near(got.iter().sum(), site, 0.003);
         got.iter().for_each(|&it| assert_near(it, even, 0.03));
     }
@@ -203,7 +219,7 @@ fn a_site_that_spans_workers_holds_its_rate_and_shares_it_among_its_circuits() {
 #[test]
 fn the_workers_are_never_more_than_a_few_packets_each_ahead_of_a_slow_site() {
     let classes = isp(&[Rate(400_000)], 16, |_| Rate::from_mbit(1));
-    let rigs = spread(classes, None, &[0.2; 16]);
+    let rigs = spread_by(|_| (classes.clone(), None), &[0.2; 16]);
     let packets: usize = rigs.iter().map(|it| it.wire.sent.len()).sum();
     // The site has time for 100. Each of four workers leads by four, and for a moment by a few more.
     assert!((100..=128).contains(&packets), "{packets}");
@@ -214,7 +230,7 @@ fn what_one_worker_leaves_of_a_site_goes_to_the_others_and_small_plans_are_met()
     let plan = |number| Rate::from_mbit(if number == 0 { 200 } else { 5 });
     let mut loads = [8.0; 9];
     loads[0] = 120.0;
-    let got = spread_shares(isp(&[Rate::from_mbit(100)], 9, plan), None, &loads);
+    let got = spread(isp(&[Rate::from_mbit(100)], 9, plan), None, &loads);
     got[1..].iter().for_each(|&it| assert_near(it, 5.0, 0.02));
     assert_near(got[0], 60.0, 0.02);
 }
@@ -223,7 +239,7 @@ fn what_one_worker_leaves_of_a_site_goes_to_the_others_and_small_plans_are_met()
 fn the_workers_hold_the_ports_rate_above_their_sites() {
     let sites = [20, 200].map(Rate::from_mbit);
     let classes = isp(&sites, 24, |_| Rate::from_mbit(50));
-    let got = spread_shares(classes, Some(Rate::from_mbit(100)), &[12.0; 24]);
+    let got = spread(classes, Some(Rate::from_mbit(100)), &[12.0; 24]);
     assert_near(got.iter().sum(), 100.0, 0.003);
     assert_near(got.iter().step_by(2).sum(), 20.0, 0.02);
 }
