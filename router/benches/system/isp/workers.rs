@@ -6,8 +6,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use weir_router::lab::topology::{Dumbbell, Weir, output, poll_until};
 
 use super::files::Isp;
@@ -80,15 +79,15 @@ fn count(workers: usize) -> Result<Vec<f64>> {
         .enter(|| std::net::UdpSocket::bind("0.0.0.0:0"))??;
     let addresses = isp.some(CIRCUITS);
     let mut addresses = addresses.iter().cycle();
-    let process = Pid::from_raw(weir.id().try_into()?);
+    let id = weir.id().to_string();
     let mut bursts = |count| {
         for _ in 0..count {
             let before = Received::read(&net)?.frames;
             // So the batches are full, as under load. Otherwise wake-ups would be most of the count.
-            kill(process, Signal::SIGSTOP)?;
+            weir.signal(Signal::SIGSTOP)?;
             let mut burst = addresses.by_ref().take(BURST as usize);
             let sent = burst.try_for_each(|&to| socket.send_to(&[0; 18], (to, 9)).map(drop));
-            kill(process, Signal::SIGCONT)?;
+            weir.signal(Signal::SIGCONT)?;
             sent?;
             let are_out = || {
                 Received::read(&net)
@@ -100,7 +99,6 @@ fn count(workers: usize) -> Result<Vec<f64>> {
         }
         anyhow::Ok(weir.client()?.read_stats()?.ports[1].sent_packets)
     };
-    let id = weir.id().to_string();
     let control = |flag: &str| output(Command::new("callgrind_control").args([flag, &id]));
     control("--instr=on")?;
     let before = bursts(8)?;

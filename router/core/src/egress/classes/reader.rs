@@ -26,7 +26,6 @@ pub(super) struct Reader {
     firsts: Box<[(u32, Subject)]>,
     /// By the low bits of a hash. Its length is a power of two.
     recent: Box<[Recent]>,
-    hasher: FixedState,
 }
 
 /// The class of a flow over IPv4, which spares its next packets the lookup.
@@ -68,7 +67,6 @@ impl Reader {
         Self {
             seed: layout.entropy,
             recent: vec![Recent::find(&layout.matcher, 0, 0); flows].into(),
-            hasher: FixedState::with_seed(layout.entropy),
             firsts: vec![Default::default(); DATAGRAMS].into(),
         }
     }
@@ -80,8 +78,7 @@ impl Reader {
         let ([source, destination], [from, to]) = (subject.hosts, subject.ports.map(u64::from));
         let hosts = u64::from(source as u32) << 32 | u64::from(destination as u32);
         let service = (from << 16 | to) << 8 | u64::from(subject.protocol);
-        let hash = self
-            .hasher
+        let hash = FixedState::with_seed(self.seed)
             .hash_one(u128::from(hosts) << 64 | u128::from(service));
         let known = self
             .recent
